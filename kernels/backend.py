@@ -1,0 +1,160 @@
+"""The kernels' one interface, and the one place that chooses among their implementations."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import reference
+from .formulas import Formula, identity, is_compilable
+from .sources import Rows, Source, Sparse, Tiled, wide
+
+_MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
+_OLDEST_CARD = (7, 5)
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Below, x is an entry of `source`, and `candidates` is (m,) distinct int64, or None for all.
+
+    Formulas are evaluated and summed in float64, in an order that is the same on every run.
+    """
+
+    name: str
+
+    def gains(
+        self,
+        source: Source,
+        formula: Formula,
+        rows: Rows,
+        candidates: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """Return Σᵢ weightᵢ · formula(xᵢₑ, aᵢ, bᵢ) for each candidate e, as (m,).
+
+        Where the (m,) `mask` is false the result is finite but arbitrary.
+        """
+        width = source.width(candidates)
+        if rows.size and width and not isinstance(source, Tiled):
+            return _load(self.name).gains(source, formula, rows, candidates, mask)
+        total = torch.zeros(width, dtype=wide(source.device), device=source.device)
+        if width and isinstance(source, Tiled):
+            for _, ids, piece in rows.pieces(source.tile_rows(width), source.device):
+                tile, columns = source.tile(ids, candidates)
+                total += self.gains(tile, formula, piece, columns, mask)
+        return total
+
+    def fold(
+        self,
+        source: Source,
+        formula: Formula,
+        rows: Rows,
+        candidates: Tensor | None,
+        out: Tensor,
+        *,
+        largest: bool,
+        scale: Tensor | None = None,
+    ) -> Tensor:
+        """Combine scaleₑ · formula(xᵢₑ, aᵢ, bᵢ), over e, into outᵢ by maximum or by sum.
+
+        For a sparse source, a maximum must start from out ≥ 0.
+        """
+        width = source.width(candidates)
+        if width and isinstance(source, Tiled):
+            for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
+                tile, columns = source.tile(ids, candidates)
+                self.fold(tile, formula, piece, columns, out[place], largest=largest, scale=scale)
+        elif width and rows.size:
+            _load(self.name).fold(source, formula, largest, rows, candidates, scale, out)
+        return out
+
+    def entries(self, source: Source, rows: Rows, candidates: Tensor | None = None) -> Tensor:
+        """Return the (rows.size, m) entries themselves, in `source.dtype`."""
+        width = source.width(candidates)
+        if rows.size and width and not isinstance(source, Tiled):
+            return _load(self.name).entries(source, rows, candidates)
+        out = torch.empty((rows.size, width), dtype=source.dtype, device=source.device)
+        if width and isinstance(source, Tiled):
+            for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
+                tile, columns = source.tile(ids, candidates)
+                out[place] = self.entries(tile, piece, columns)
+        return out
+
+    def raise_state(
+        self, source: Source, rows: Rows, state: Tensor, pick: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Raise `state` to the entries of the (1,) `pick`, in place.
+
+        Return the places that rose, with their old and their new values.
+        """
+        places = None
+        if isinstance(source, Sparse) and rows.ids is None:
+            columns, column = source.transposed, int(pick)
+            start, stop = columns.starts[column : column + 2].tolist()
+            places, values = columns.columns[start:stop].long(), columns.values[start:stop]
+        else:
+            values = self.entries(source, rows, pick).view(-1)
+        return _load(self.name).raise_state(state, places, values)
+
+    def best(self, scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
+        """Return, as (1,), the first place in `mask` within relative `tolerance` of the top."""
+        return _load(self.name).best(scores, mask, tolerance)
+
+    def count_reaching(self, scores: Tensor, mask: Tensor, pick: Tensor, margin: float) -> int:
+        """Count the places in `mask` that score at least `scores[pick]` − `margin`."""
+        return _load(self.name).count_reaching(scores, mask, pick, margin)
+
+    def all_within(self, values: Tensor, low: float, high: float) -> bool:
+        """Tell whether low ≤ x ≤ high throughout a vector or a matrix. NaN is not."""
+        return not values.numel() or _load(self.name).all_within(values, low, high)
+
+
+def choose(device: torch.device, formula: Formula = identity) -> Backend:
+    """Return the fastest backend that can run `formula` on `device`.
+
+    The environment variable TORCHSUB_BACKEND overrides the choice.
+    """
+    name = os.environ.get("TORCHSUB_BACKEND")
+    if name and name not in _MODULES:
+        raise ValueError(f"TORCHSUB_BACKEND={name!r} is unknown. Use one of {list(_MODULES)}.")
+    if not name or (name == "numba" and device.type != "cpu"):
+        name = _fastest(device)
+    if name == "triton" and device.type == "cpu" and not os.environ.get("TRITON_INTERPRET"):
+        name = _fastest(device)  # inputs are checked on the host before they move
+    if name != "torch" and not is_compilable(formula):
+        name = _fall_back("a Python callable cannot be compiled into the fused kernels")
+    return Backend(name)
+
+
+@cache
+def _fastest(device: torch.device) -> str:
+    if device.type == "cuda":
+        if torch.version.hip or torch.cuda.get_device_capability(device) < _OLDEST_CARD:
+            return _fall_back("the Triton kernels need an NVIDIA card of capability 7.5 or later")
+    elif device.type != "cpu":
+        return _fall_back(f"there are no fused kernels for {device.type} devices")
+    name = "numba" if device.type == "cpu" else "triton"
+    try:
+        _load(name)
+    except ImportError as error:
+        return _fall_back(f"{name} could not be imported ({error})")
+    return name
+
+
+@cache  # so that each reason is given once
+def _fall_back(reason: str) -> str:
+    message = f"torchsub is using its slower plain torch kernels: {reason}."
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return "torch"
+
+
+@cache
+def _load(name: str) -> Any:
+    return reference if name == "torch" else import_module(f"..{_MODULES[name]}", __name__)

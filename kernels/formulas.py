@@ -1,0 +1,58 @@
+"""What a kernel computes from one entry `x` and two numbers `a` and `b` of the entry's row.
+
+Each formula is written once. Here `op` is torch; the compiled backends rebind it to their own
+`maximum`, `minimum`, `sqrt`, `log1p` and `where`. Sparse kernels skip absent entries, so every
+formula must give exactly 0 at x = 0 for the `a` and `b` that sparse objectives pass.
+"""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import torch
+
+Formula = Callable[[Any, Any, Any], Any]
+op: Any = torch
+
+
+def identity(x: Any, a: Any, b: Any) -> Any:
+    return x
+
+
+def excess(x: Any, a: Any, b: Any) -> Any:
+    return op.maximum(x, a) - a
+
+
+def between(x: Any, a: Any, b: Any) -> Any:
+    return op.minimum(op.maximum(x, a), b) - a
+
+
+def exceeds(x: Any, a: Any, b: Any) -> Any:
+    return op.where(x > a, 1.0, 0.0)
+
+
+def scaled(x: Any, a: Any, b: Any) -> Any:
+    return x * a
+
+
+def root_step(x: Any, a: Any, b: Any) -> Any:
+    # √(a + x) − √a without the cancellation; b is √a, kept above zero.
+    return x / (op.sqrt(a + x) + b)
+
+
+def log_step(x: Any, a: Any, b: Any) -> Any:
+    return op.log1p(x * a)
+
+
+def hazard(x: Any, a: Any, b: Any) -> Any:
+    return -op.log1p(-x)
+
+
+def is_compilable(formula: Formula) -> bool:
+    """Only the formulas of this file keep to the operations that every backend has."""
+    return getattr(formula, "__module__", None) == __name__
+
+
+def rebound(function: Any, **names: Any) -> Any:
+    """Return a copy of `function` that sees `names` in place of its module's globals."""
+    return FunctionType(function.__code__, {**function.__globals__, **names}, function.__name__)

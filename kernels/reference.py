@@ -1,0 +1,150 @@
+"""The kernels in plain torch, in bounded tiles. They run on any device and define the rest."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .formulas import Formula, identity
+from .sources import CANCELLATION, Dense, Points, Rows, Source, Sparse, select, wide
+
+
+def gains(
+    source: Source, formula: Formula, rows: Rows, candidates: Tensor | None, mask: Tensor | None
+) -> Tensor:
+    dtype, device = wide(source.device), source.device
+    if isinstance(source, Sparse):
+        total = torch.zeros(source.shape[1], dtype=dtype, device=device)
+        for _, piece, owners, columns, values in _stored_entries(source, formula, rows):
+            if piece.weight is not None:
+                values = values * piece.weight[owners]
+            # Unlike index_add_, this adds in a fixed order on CUDA.
+            total.index_put_((columns,), values, accumulate=True)
+        return select(total, candidates)
+    total = torch.zeros(source.width(candidates), dtype=dtype, device=device)
+    for _, piece, values in _tiles(source, formula, rows, candidates):
+        total += (values if piece.weight is None else values * piece.weight[:, None]).sum(0)
+    return total
+
+
+def fold(
+    source: Source,
+    formula: Formula,
+    largest: bool,
+    rows: Rows,
+    candidates: Tensor | None,
+    scale: Tensor | None,
+    out: Tensor,
+) -> None:
+    if isinstance(source, Sparse):
+        factors = column_factors(source, candidates, scale)
+        for place, _, owners, columns, values in _stored_entries(source, formula, rows):
+            factor = factors[columns]
+            values = torch.where(factor != 0, values * factor, 0)
+            if largest:
+                out[place].scatter_reduce_(0, owners, values, "amax")
+            else:
+                out[place].index_put_((owners,), values, accumulate=True)
+        return
+    for place, _, values in _tiles(source, formula, rows, candidates):
+        values = values if scale is None else values * scale
+        out[place] = out[place].maximum(values.amax(1)) if largest else out[place] + values.sum(1)
+
+
+def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
+    shape = rows.size, source.width(candidates)
+    out = torch.zeros(shape, dtype=source.dtype, device=source.device)
+    if not isinstance(source, Sparse):
+        for place, _, values in _tiles(source, identity, rows, candidates):
+            out[place] = values
+        return out
+    slots = torch.full((source.shape[1],), -1, device=source.device)
+    slots[slice(None) if candidates is None else candidates] = torch.arange(
+        shape[1], device=source.device
+    )
+    for place, _, owners, columns, values in _stored_entries(source, identity, rows):
+        wanted = (slots[columns] >= 0).nonzero()[:, 0]
+        out[place][owners[wanted], slots[columns[wanted]]] = values[wanted].to(out.dtype)
+    return out
+
+
+def raise_state(state: Tensor, places: Tensor | None, values: Tensor) -> tuple[Tensor, ...]:
+    old = select(state, places)
+    rising = (values > old).nonzero()[:, 0]
+    changed = rising if places is None else places[rising]
+    old, new = old[rising], values[rising].to(state.dtype)
+    state[changed] = new
+    return changed, old, new
+
+
+def best(scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
+    scores = scores.masked_fill(~mask, -torch.inf)
+    top = scores.max()
+    return (scores >= top - tolerance * top.abs()).to(torch.uint8).argmax().view(1)
+
+
+def count_reaching(scores: Tensor, mask: Tensor, pick: Tensor, margin: float) -> int:
+    return int(((scores >= scores[pick] - margin) & mask).sum())
+
+
+def all_within(values: Tensor, low: float, high: float) -> bool:
+    extremes = torch.stack(torch.aminmax(values)).tolist()  # NaN if any value is
+    return bool(low <= extremes[0] and extremes[1] <= high)
+
+
+def column_factors(source: Source, candidates: Tensor | None, scale: Tensor | None) -> Tensor:
+    """Spread `scale` over all n columns, with 0 for those that are not among `candidates`."""
+    if scale is None:
+        width = source.width(candidates)
+        scale = torch.ones(width, dtype=wide(source.device), device=source.device)
+    if candidates is None:
+        return scale
+    return scale.new_zeros(source.shape[1]).index_copy_(0, candidates, scale)
+
+
+def _stored_entries(
+    source: Sparse, formula: Formula, rows: Rows
+) -> Iterator[tuple[slice, Rows, Tensor, Tensor, Tensor]]:
+    step = source.tile_rows(2 * int(source.row_length))
+    for place, ids, piece in rows.pieces(step, source.device):
+        part = source.take(ids)
+        owners, x = part.owners(), part.values.to(wide(source.device))
+        a, b = (x.new_zeros(()) if t is None else t[owners] for t in (piece.a, piece.b))
+        yield place, piece, owners, part.columns.long(), formula(x, a, b).to(x.dtype)
+
+
+def _tiles(
+    source: Source, formula: Formula, rows: Rows, candidates: Tensor | None
+) -> Iterator[tuple[slice, Rows, Tensor]]:
+    dtype, width = wide(source.device), source.width(candidates)
+    if isinstance(source, Points):
+        sites = select(source.sites.points, candidates).to(dtype)
+        width += source.dimensions
+    for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
+        if isinstance(source, Points):
+            x = -_distances(source, source.points[ids].to(dtype), sites).to(source.dtype).to(dtype)
+        else:
+            assert isinstance(source, Dense)
+            matrix = source.matrix
+            tile = matrix[ids] if candidates is None else matrix[ids[:, None], candidates]
+            x = source.sign * tile.to(dtype)
+        a, b = (x.new_zeros(()) if t is None else t[:, None] for t in (piece.a, piece.b))
+        yield place, piece, formula(x, a, b).to(dtype)
+
+
+def _distances(source: Points, points: Tensor, sites: Tensor) -> Tensor:
+    if source.metric == "manhattan":
+        return torch.cdist(points, sites, p=1)
+    if source.by_products:
+        x, y = points - source.sites.centre, sites - source.sites.centre
+        norms = x.square().sum(1, keepdim=True) + y.square().sum(1)
+        squares = torch.addmm(norms, x, y.T, alpha=-2)
+        doubtful = (squares < CANCELLATION * norms).nonzero()
+        for pairs in doubtful.split(source.tile_rows(source.dimensions)):
+            i, j = pairs.unbind(1)
+            squares[i, j] = (points[i] - sites[j]).square().sum(1)
+    else:
+        squares = points.new_zeros(points.shape[0], sites.shape[0])
+        for axis in range(source.dimensions):
+            squares += (points[:, axis, None] - sites[:, axis]).square()
+    return squares.sqrt() if source.metric == "euclidean" else squares

@@ -1,0 +1,183 @@
+"""Where the entries of the N×n matrix come from, and which rows a kernel reads."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+TILE_BYTES = 32 << 20
+# Points with so few coordinates are compared in float64: it costs no more than reading an entry.
+FEW_DIMENSIONS = 4
+# Above this, squared distances come from inner products, at half the arithmetic.
+PRODUCT_DIMENSIONS = 16
+# An inner-product distance below this share of ‖x‖² + ‖y‖² has lost too many digits to
+# cancellation, and is computed again from differences.
+CANCELLATION = 2.0**-6
+
+
+def wide(device: torch.device) -> torch.dtype:
+    """The dtype of states and sums: float64 on every device that has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def select(values: Tensor, index: Tensor | None) -> Tensor:
+    return values if index is None else values.index_select(0, index)
+
+
+class Rows(NamedTuple):
+    """The rows a kernel reads. Every tensor is (size,), in the order of `ids`."""
+
+    size: int
+    ids: Tensor | None = None  # None: rows 0 to size − 1
+    weight: Tensor | None = None  # None: 1
+    a: Tensor | None = None  # None: 0
+    b: Tensor | None = None  # None: 0
+
+    def pieces(self, step: int, device: torch.device) -> Iterator[tuple[slice, Tensor, Rows]]:
+        """Yield runs of at most `step` rows: their place, their ids, and their data without ids."""
+        for start in range(0, self.size, step):
+            stop = min(start + step, self.size)
+            ids, *data = (None if t is None else t[start:stop] for t in self[1:])
+            if ids is None:
+                ids = torch.arange(start, stop, device=device)
+            yield slice(start, stop), ids, Rows(stop - start, None, *data)
+
+
+class Source(ABC):
+    shape: tuple[int, int]
+    device: torch.device
+    dtype: torch.dtype  # holds an entry without loss
+    tile_bytes: int = TILE_BYTES
+    # Rough nanoseconds for one core to get one entry: enough to size tasks and choose a method.
+    entry_cost: float = 0.25
+    packed_bytes: int = 0  # the copy of the candidates that kernels keep
+
+    def width(self, candidates: Tensor | None) -> int:
+        return self.shape[1] if candidates is None else candidates.shape[0]
+
+    def tile_rows(self, width: int) -> int:
+        """How many rows of `width` entries fit in a tile, with room for float64 temporaries."""
+        return max(1, self.tile_bytes // (32 * max(1, width)))
+
+    def widened(self) -> Source:
+        """The same entries, computed in float64 if they are computed at all."""
+        return self
+
+
+class Dense(Source):
+    """Entries sign · matrix[i, e], with unit stride along one of the two axes."""
+
+    def __init__(self, matrix: Tensor, sign: float = 1.0) -> None:
+        self.matrix = matrix if 1 in matrix.stride() else matrix.contiguous()
+        self.sign = sign
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.device = matrix.device
+        self.dtype = torch.promote_types(matrix.dtype, torch.float32)
+        self.row_major = self.matrix.stride(1) == 1
+
+
+class Sparse(Source):
+    """Compressed rows: `starts` (N + 1,) int64, `columns` int32, `values` float32 or float64."""
+
+    def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, width: int) -> None:
+        self.starts, self.columns, self.values = starts, columns, values
+        self.shape = (starts.shape[0] - 1, width)
+        self.device, self.dtype = values.device, values.dtype
+        self.row_length = max(1.0, values.shape[0] / max(1, self.shape[0]))
+        self.entry_cost = 2 * self.row_length / max(1, width)
+
+    def to(self, device: torch.device) -> Sparse:
+        starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
+        return Sparse(starts, columns, values, self.shape[1])
+
+    def owners(self) -> Tensor:
+        """The row of every stored entry."""
+        return torch.repeat_interleave(self.starts.diff(), output_size=self.values.shape[0])
+
+    def take(self, ids: Tensor) -> Sparse:
+        first = self.starts[ids]
+        lengths = self.starts[ids + 1] - first
+        starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
+        places = torch.repeat_interleave(first - starts[:-1], lengths)
+        places += torch.arange(len(places), device=self.device)
+        return Sparse(starts, self.columns[places], self.values[places], self.shape[1])
+
+    @cached_property
+    def transposed(self) -> Sparse:
+        if self.device.type == "cpu":  # a counting sort, far faster than torch's general one
+            from scipy.sparse import csr_array
+
+            starts = self.starts.numpy()
+            starts = starts.astype("int32") if starts[-1] < 2**31 else starts
+            flipped = csr_array((self.values.numpy(), self.columns.numpy(), starts), self.shape)
+            flipped = flipped.tocsc()
+            parts = flipped.indptr.astype("int64"), flipped.indices.astype("int32", copy=False)
+            first, rows, values = map(torch.from_numpy, (*parts, flipped.data))
+        else:
+            columns, order = self.columns.sort(stable=True)
+            every = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=self.device)
+            first = torch.searchsorted(columns, every)
+            rows, values = self.owners()[order].int(), self.values[order]
+        return Sparse(first, rows, values, self.shape[0])
+
+
+@dataclass
+class Sites:
+    """The candidates' coordinates, (n, d), with what backends derive from them once."""
+
+    points: Tensor
+    derived: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def centre(self) -> Tensor:
+        """A point amid the data. Inner products are taken around it, so offsets do not cancel."""
+        some = self.points[:: max(1, self.points.shape[0] // 64)]
+        return some.mean(0, dtype=wide(some.device)).to(some.dtype)
+
+
+def distance_cost(dimensions: int, metric: str) -> float:
+    if dimensions <= FEW_DIMENSIONS:
+        return 0.3
+    return 1.0 + dimensions * (0.045 if metric == "manhattan" else 0.016)
+
+
+class Points(Source):
+    """Entries −d(points[i], sites[e]), for "sqeuclidean", "euclidean" or "manhattan".
+
+    Points and sites are contiguous and share a dtype, float32 or float64.
+    """
+
+    def __init__(
+        self,
+        points: Tensor,
+        sites: Sites,
+        metric: str,
+        tile_bytes: int = TILE_BYTES,
+        precise: bool = False,
+    ) -> None:
+        self.points, self.sites, self.metric, self.tile_bytes = points, sites, metric, tile_bytes
+        self.shape = (points.shape[0], sites.points.shape[0])
+        self.dimensions = points.shape[1]
+        self.device = points.device
+        precise = precise or self.dimensions <= FEW_DIMENSIONS
+        self.dtype = wide(self.device) if precise else points.dtype
+        self.by_products = metric != "manhattan" and self.dimensions > PRODUCT_DIMENSIONS
+        self.entry_cost = distance_cost(self.dimensions, metric)
+        self.packed_bytes = sites.points.numel() * self.dtype.itemsize
+
+    def widened(self) -> Points:
+        return Points(self.points, self.sites, self.metric, self.tile_bytes, precise=True)
+
+
+class Tiled(Source):
+    """Entries that are read or computed outside the kernels, a run of rows at a time."""
+
+    @abstractmethod
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
+        """Return a source of just the rows `ids`, and where `candidates` stand in it."""
