@@ -1,0 +1,133 @@
+"""Spread serial kernels over `torch.get_num_threads()` threads.
+
+Numba's own parallel layers overwrite torch's thread count, die in forked workers, or abort when
+two threads call them. Serial kernels that free the GIL do none of that. They run on torch's own
+OpenMP threads where those can be reached: idle ones spin after every torch operation, and would
+take cores from a second pool. Elsewhere they run on an ordinary pool.
+"""
+
+import ctypes
+import os
+import sys
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+
+import numpy as np
+import torch
+
+_FIRST_PROCESS = os.getpid()
+_Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_WORTH_A_THREAD = 100_000  # nanoseconds of work; waking a thread takes about half as long
+_LONGEST_TASK = 50_000_000  # nanoseconds between two chances for Ctrl-C
+
+
+def lanes_for(size: int, cost: float) -> int:
+    """How many threads to use on `size` items of `cost` nanoseconds each."""
+    useful = min(size, int(size * cost / _WORTH_A_THREAD))
+    return 1 if useful < 2 else min(useful, torch.get_num_threads())
+
+
+def spread(
+    task: Callable[[int, int, int], object], size: int, cost: float, lanes: int = 0, unit: int = 1
+) -> None:
+    """Call `task(lane, start, stop)` on ranges that cover `size` items.
+
+    Ranges start at multiples of `unit`. Which lane gets which range is fixed, and a lane takes
+    its ranges in order, so sums kept by lane come out the same on every run.
+    """
+    lanes = lanes or lanes_for(size, cost)
+    rounds = 1 + int(size * cost / (lanes * _LONGEST_TASK))
+    if lanes == rounds == 1:
+        task(0, 0, size)
+        return
+    step = -(-size // (lanes * rounds * unit)) * unit
+    errors: list[BaseException] = []
+    waiting, finished = deque(range(lanes)), []
+
+    def work(_: object = None) -> None:
+        try:
+            while (lane := _next(waiting)) is not None:
+                for start in range(lane * step, size, lanes * step):
+                    if not errors:
+                        task(lane, start, min(start + step, size))
+                finished.append(lane)
+        except BaseException as error:
+            errors.append(error)
+
+    if lanes > 1 and (run_team := _openmp()) is not None:
+        run_team(_Work(work), None, torch.get_num_threads(), 0)
+    else:
+        futures = [_pool().submit(work) for _ in range(1, lanes)]
+        work()
+        wait([future for future in futures if not future.cancel()])
+    if errors:
+        raise errors[0]
+    if len(finished) < lanes:  # Ctrl-C just outside the `try`, which ctypes swallows
+        raise KeyboardInterrupt
+
+
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def summed(
+    task: Callable[[int, int, np.ndarray], object],
+    size: int,
+    cost: float,
+    width: int,
+    unit: int = 1,
+) -> np.ndarray:
+    """Return the (width,) total that `task(start, stop, out)` adds up over all ranges."""
+    if size * cost < _WORTH_A_THREAD:
+        total = np.zeros(width)
+        task(0, size, total)
+        return total
+    lanes = lanes_for(size, cost)
+    parts = [np.zeros(width + 16)[:width] for _ in range(lanes)]  # padded: no shared cache line
+    spread(lambda lane, start, stop: task(start, stop, parts[lane]), size, cost, lanes, unit)
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+@cache
+def _openmp() -> Callable[..., None] | None:
+    if (
+        sys.platform != "linux"
+        or os.getpid() != _FIRST_PROCESS
+        or not torch.backends.openmp.is_available()
+    ):
+        return None
+    try:
+        function = ctypes.CDLL(
+            os.path.join(os.path.dirname(torch.__file__), "lib", "libtorch_cpu.so")
+        ).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = (
+        [_Work, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint],
+        None,
+    )
+    return function
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsub")
+
+
+def _after_fork() -> None:
+    # Threads do not survive a fork, and torch would wait for its own for ever. So the child gets
+    # one thread, as DataLoader workers do.
+    _pool.cache_clear()
+    _openmp.cache_clear()
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
