@@ -1,0 +1,66 @@
+"""How much working memory a run may take."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from .kernels.sources import TILE_BYTES
+
+_ALWAYS_ALLOWED = 1 << 20  # no limit is held below this
+_SURELY_FREE = 32 << 20  # not worth asking the system about
+_CONTAINER_FILES = [
+    ("memory.max", "memory.current", "memory.stat"),
+    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
+]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The user's `memory_limit`, or else half of what is free on the device when asked."""
+
+    device: torch.device
+    limit: int | None = None
+
+    @property
+    def tile_bytes(self) -> int:
+        usual = TILE_BYTES if self.device.type == "cpu" else 8 * TILE_BYTES
+        return usual if self.limit is None else min(usual, self.limit // 8)
+
+    def available(self) -> int:
+        return max(
+            _ALWAYS_ALLOWED, free_bytes(self.device) // 2 if self.limit is None else self.limit
+        )
+
+    def fits(self, size: int) -> bool:
+        return (self.limit is None and size <= _SURELY_FREE) or size <= self.available()
+
+    def require(self, size: int, what: str, way_out: str) -> None:
+        if not self.fits(size):
+            have = f"half of the free memory on {self.device} is"
+            have = have if self.limit is None else "memory_limit allows"
+            raise MemoryError(
+                f"{what} needs {_readable(size)} ({size} bytes), but {have} "
+                f"{_readable(self.available())}. Raise memory_limit= in from_points, or {way_out}."
+            )
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + idle
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for names in _CONTAINER_FILES:  # psutil sees the host, not the container's limit
+        try:
+            limit, used, details = (Path("/sys/fs/cgroup", name).read_text() for name in names)
+            cached = dict(line.split() for line in details.splitlines()).get("inactive_file", 0)
+            free = min(free, int(limit) - int(used) + int(cached))
+        except (OSError, ValueError):  # no such controller, or no limit
+            continue
+    return free
+
+
+def _readable(size: int) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"

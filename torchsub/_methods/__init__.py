@@ -1,0 +1,1 @@
+"""Methods: which rows and which candidates a greedy step reads."""

@@ -1,0 +1,173 @@
+"""Screen every candidate on a small sample, then spend more rows on the leaders alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import Batch, everything
+from .._sampling import Uniform
+from .base import Choice, Method, Options, Run, Step
+from .exact import fastest_exact
+from .search import UpdateSearch
+
+_USUAL_TOLERANCE = 0.05
+# At the usual tolerance, the screen has the most rows that any of these three gives.
+_SCREEN_ROWS = 2048
+_SCREEN_ROWS_PER_PICK = 40
+_SCREEN_TIME = 500_000  # nanoseconds a pass: when rows are cheap, take many
+_LEADERS = 32
+_GROWTH = 4
+_GROUPS = 8  # independent samples at each size, whose spread gives the standard error
+_ERRORS = 2.4  # Student's t for 7 degrees of freedom, at 97.5%
+_OVERSTATED = 3  # a screen whose best gain is this many times the true best is mostly noise
+
+
+@dataclass(frozen=True)
+class Adaptive(Method):
+    """Choose the sample sizes as the run goes.
+
+    One kept sample ranks all candidates. The leaders then race on samples that grow fourfold, up
+    to all rows, until no rival can beat the best by more than `tolerance`. The first sample grows
+    too, whenever it shows no gain or proves to be mostly noise.
+
+    It is guaranteed that the picks are feasible, and that a step gains nothing only if no feasible
+    candidate would gain anything. Closeness to exact greedy is measured, not proved.
+
+    >>> import torchsub as ts
+    >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Adaptive()).indices
+    tensor([1, 2])
+
+    Args:
+        tolerance: the share of a step's best gain that may be given up. Halving it doubles the
+            first sample, and 0 is exact greedy.
+    """
+
+    tolerance: float = _USUAL_TOLERANCE
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tolerance", _checks.number("tolerance", self.tolerance, 0, 1))
+
+    def _screen_rows(self, run: Run) -> float:
+        traits, problem = run.objective._traits, run.problem
+        picks = (problem.expected_steps or 0) + problem.initial.shape[0]
+        cheap = _SCREEN_TIME * traits.rows / traits.pass_cost
+        rows = max(_SCREEN_ROWS, _SCREEN_ROWS_PER_PICK * picks, cheap)
+        return rows * _USUAL_TOLERANCE / self.tolerance if self.tolerance else math.inf
+
+    def _start(self, run: Run, thorough: bool) -> Step:
+        rows = self._screen_rows(run)
+        run.sampler = Uniform(run.objective, _GROWTH**3 * rows)  # to compare finished sets on
+        return _Race(run, rows, self.tolerance)
+
+
+class _Race:
+    def __init__(self, run: Run, rows: float, tolerance: float) -> None:
+        self.run, self.tolerance = run, tolerance
+        self.rounds: dict[float, list[Batch]] = {}
+        self._screen_with(rows)
+
+    def __call__(self, picks: Tensor, options: Options) -> Choice:
+        while not self.is_exact:
+            choice = self._runner_up(picks, options) or self._attempt(picks, options)
+            if choice is not None:
+                return choice
+            self._screen_with(self.rows * _GROWTH)
+        return self.exact(self.screen, picks, options)
+
+    def _screen_with(self, rows: float) -> None:
+        run, self.rows = self.run, rows
+        self.is_exact = self._is_most(rows)
+        self.rounds = {size: kept for size, kept in self.rounds.items() if size > rows}
+        vars(self).pop("screen", None)  # free it before the next one is stored
+        sample = (
+            everything(run.objective)
+            if self.is_exact
+            else Uniform(run.objective, rows).draw(run.row_rng)
+        )
+        self.screen = run.batch(sample, reuse=True)
+        self.exact, self.updates = fastest_exact(run), UpdateSearch(run)
+        # Gains only fall, so what a race found caps a candidate that the screen keeps overrating.
+        self.caps: Tensor | None = None
+        self.final: tuple[float, Tensor, float] | None = None  # the last race: rows, leaders, best
+
+    def _attempt(self, picks: Tensor, options: Options) -> Choice | None:
+        """Return the step's winner, or None if the screen is too small to find it."""
+        gains, shifted = self.updates.current(self.screen, picks, options), self.screen.is_shifted
+        if self.caps is None:
+            self.caps = torch.full_like(gains, math.inf)
+        hopes = options.rank(gains.minimum(self.caps)).masked_fill(~options.mask, -math.inf)
+        top, leaders = hopes.topk(min(_LEADERS, int(options.count)))
+        promised = float(top[0])
+        if not shifted and promised <= self.updates.margin:
+            return None
+        choice = self._race(leaders.sort().values, picks, options, None if shifted else self.caps)
+        if shifted or float(options.rank(choice.gain, choice.pick)) * _OVERSTATED > promised:
+            return choice
+        return None
+
+    def _race(
+        self, leaders: Tensor, picks: Tensor, options: Options, caps: Tensor | None
+    ) -> Choice:
+        rows = self.rows
+        while True:
+            rows *= _GROWTH
+            gains, place, choice = self._heat(rows, leaders, picks, options)
+            scores = options.rank(gains, leaders)
+            if caps is not None:
+                caps[leaders] = _upper(gains)
+            # Rivals are compared on the same rows, so most of the noise cancels.
+            top = float(scores[:, place].mean())
+            alive = (_upper(scores - scores[:, place]) > self.tolerance * abs(top)) | (top == 0)
+            if len(gains) == 1 or not alive.any():
+                self.final = None if caps is None else (rows, leaders, top)
+                return choice
+            leaders = leaders[alive.index_fill_(0, place, True)]
+
+    def _runner_up(self, picks: Tensor, options: Options) -> Choice | None:
+        """No gain can now beat the last race's winner, so a finalist still close to it will do."""
+        if self.final is None:
+            return None
+        rows, leaders, top = self.final
+        if not options.mask[leaders].any():
+            return None
+        choice = self._heat(rows, leaders, picks, options)[2]
+        enough = float(options.rank(choice.gain, choice.pick)) > (1 - self.tolerance) * top
+        return choice if enough else None
+
+    def _heat(
+        self, rows: float, leaders: Tensor, picks: Tensor, options: Options
+    ) -> tuple[Tensor, Tensor, Choice]:
+        """Return the leaders' gains on each of a round's batches, the best one's place, and it."""
+        run, batches = self.run, self._round(rows)
+        for batch in batches:
+            batch.follow(picks)
+        gains = torch.stack([batch.audition(leaders) for batch in batches])
+        run.calls = run.calls + sum(batch.size for batch in batches) * len(leaders)
+        mean = gains.mean(0)
+        place = run.best(options.rank(mean, leaders), options.mask[leaders])
+        sample = [s._replace(factor=s.factor / len(batches)) for b in batches for s in b.sample]
+        return gains, place, Choice(leaders[place], mean[place], sample)
+
+    def _round(self, rows: float) -> list[Batch]:
+        if rows not in self.rounds:
+            run, sampler = self.run, Uniform(self.run.objective, rows / _GROUPS)
+            if self._is_most(2 * rows):  # an exact answer is worth a few times the rows
+                self.rounds[rows] = [run.batch(everything(run.objective))]
+            else:
+                self.rounds[rows] = [run.batch(sampler.draw(run.row_rng)) for _ in range(_GROUPS)]
+        return self.rounds[rows]
+
+    def _is_most(self, rows: float) -> bool:
+        return 2 * rows >= self.run.objective._traits.rows
+
+
+def _upper(values: Tensor) -> Tensor:
+    """An upper confidence limit for the mean of each column. A single row is exact."""
+    if len(values) == 1:
+        return values[0]
+    return values.mean(0) + _ERRORS * values.std(0) / math.sqrt(len(values))

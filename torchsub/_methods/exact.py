@@ -1,0 +1,53 @@
+"""Greedy on all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+from .._batch import everything
+from .base import Method, Run, Step
+from .search import (
+    FullSearch,
+    LazySearch,
+    Search,
+    Stochastic,
+    UpdateSearch,
+    check_search,
+    search_for,
+)
+
+_TINY_PASS = 25_000  # nanoseconds: less than it costs to avoid the pass
+
+
+@dataclass(frozen=True)
+class Greedy(Method):
+    """Read all rows at every step: 1 − 1/e of the optimum, or 1/(p + 1) under a p-system.
+
+    >>> import torchsub as ts
+    >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Greedy("full")).oracle_calls
+    5
+
+    Args:
+        search: "auto", "full" and "lazy" give the same picks. "auto" is the fastest: it updates
+            the gains after each pick where the gain rule allows, and is lazy elsewhere.
+            `Stochastic(epsilon)` scores a random subset of the candidates.
+    """
+
+    search: str | Stochastic = "auto"
+
+    def __post_init__(self) -> None:
+        check_search(self.search, ("auto", "full", "lazy"))
+
+    def _start(self, run: Run, thorough: bool) -> Step:
+        search = (
+            fastest_exact(run) if self.search == "auto" else search_for(self.search, run, thorough)
+        )
+        return partial(search, run.batch(everything(run.objective), reuse=run.problem.steps > 1))
+
+
+def fastest_exact(run: Run) -> Search:
+    traits = run.objective._traits
+    if traits.pass_cost < _TINY_PASS:
+        return FullSearch(run)
+    return UpdateSearch(run) if traits.updatable else LazySearch(run)

@@ -1,0 +1,131 @@
+"""The paper's Algorithm 3, mini-batch greedy, and the sparsifier that it is compared with."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import KW_ONLY, dataclass, fields
+
+from torch import Tensor
+
+from .. import _checks
+from .._sampling import Uniform, Weighted, importance_of
+from . import theorems
+from .base import Choice, Method, Options, Run, Step
+from .exact import Greedy
+from .search import Stochastic, check_search, search_for
+
+_SIZES = ("fraction", "batch_size", "alpha", "epsilon")
+
+
+@dataclass(frozen=True, repr=False)
+class _Sampled(Method):
+    fraction: float | None = None
+    sampling: str = "uniform"
+    search: str | Stochastic = "full"
+    _: KW_ONLY
+    batch_size: float | None = None
+    alpha: float | None = None
+    epsilon: float | None = None
+    delta: float | None = None
+    model: int | None = None
+    phi: float | None = None
+    curvature: float | str | None = None
+
+    def __post_init__(self) -> None:
+        given = [name for name in _SIZES if getattr(self, name) is not None]
+        if len(given) != 1:
+            raise ValueError(
+                f"{type(self).__name__} needs exactly one of {', '.join(_SIZES)}, but got "
+                f"{' and '.join(given) or 'none'}. fraction=0.01 reads 1% of the rows."
+            )
+        ranges = {"fraction": (1, "(]"), "epsilon": (1, "()"), "delta": (1, "()"), "phi": (1, "(]")}
+        for name in (*_SIZES, "delta", "phi"):
+            if getattr(self, name) is not None:
+                _checks.number(
+                    name, getattr(self, name), 0, *ranges.get(name, (float("inf"), "()"))
+                )
+        _checks.one_of("sampling", self.sampling, ("uniform", "weighted"))
+        check_search(self.search, ("full", "lazy"))
+        theorems.check_settings(self, fresh=isinstance(self, MiniBatch))
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        order = sorted(values, key=lambda name: name not in _SIZES)
+        shown = ", ".join(f"{name}={values[name]!r}" for name in order if values[name] is not None)
+        return f"{type(self).__name__}({shown})"
+
+    def _resolve(self, run: Run) -> Method:
+        objective, weighted = run.objective, self.sampling == "weighted"
+        theorems.check_problem(self, run.problem)
+        if not run.problem.steps:
+            return self
+        mass = run.preprocess("importance", importance_of).total if weighted else 1.0  # Σᵢ pᵢ
+        if self.epsilon is not None:
+            alpha = theorems.alpha_for(self, run, fresh=isinstance(self, MiniBatch))
+        else:
+            rows = self.batch_size or (self.fraction or 0) * objective._traits.rows
+            alpha = self.alpha or rows / (mass or 1)
+        run.sampler = (Weighted if weighted else Uniform)(objective, float(alpha))
+        if self.epsilon is None or not run.sampler.reads_everything:
+            return self
+        warnings.warn(
+            f"epsilon={self.epsilon:g} needs alpha={alpha:.3g}, which reads every row. "
+            "Running exact greedy, which is faster and has the guarantee with epsilon=0.",
+            stacklevel=3,
+        )
+        return Greedy()
+
+
+class MiniBatch(_Sampled):
+    """Draw a new batch of rows for every step (Schwartzman, arXiv:2401.12478, Algorithm 3).
+
+    Row i joins a batch with probability αᵢ = min(1, α·pᵢ), and counts 1/αᵢ times. With uniform
+    sampling the cost does not depend on N.
+
+    >>> import torchsub as ts
+    >>> ts.MiniBatch(fraction=0.01)
+    MiniBatch(fraction=0.01, sampling='uniform', search='full')
+
+    Give exactly one of the first four arguments.
+
+    Args:
+        fraction: the paper's β: α is such that α·Σpᵢ = β·N.
+        batch_size: β·N. A weighted batch can be smaller, since αᵢ stops at 1.
+        alpha: α itself.
+        epsilon: choose α so that, with probability 1 − `delta`, the result is worth 1 − 1/e − ε
+            of the optimum, or (1 − ε)/(p + 1) under a p-system.
+        sampling: "uniform" (pᵢ = 1/N) or "weighted" (pᵢ = maxₑ fⁱ(e)/F(e), which costs N·n
+            oracle calls once for each objective).
+        search: "full", "lazy" or `Stochastic(epsilon)`. Lazy search is only a heuristic here,
+            since a gain on an old batch bounds nothing on a new one.
+        delta: with `epsilon`, the chance of failure; 0.05 by default.
+        model: with `epsilon` and uniform sampling, the paper's Model 1 or 2; by default the
+            weakest that the guarantee holds under.
+        phi: a lower bound on that model's φ; by default it is computed, at N·n oracle calls.
+        curvature: with `epsilon`, an upper bound on the curvature of F, or "auto" to compute it.
+    """
+
+    def _start(self, run: Run, thorough: bool) -> Step:
+        search = search_for(self.search, run, thorough)
+
+        def step(picks: Tensor, options: Options) -> Choice:
+            return search(run.batch(run.draw()), picks, options)
+
+        return step
+
+
+class Sparsifier(_Sampled):
+    """Draw one batch of rows, and run greedy on it throughout.
+
+    The arguments are those of `MiniBatch`. Lazy search is exact on the batch. With `epsilon`,
+    uniform sampling needs Model 1, and `curvature` does not apply.
+
+    >>> import torchsub as ts
+    >>> ts.Sparsifier(batch_size=500, sampling="weighted", search="lazy")
+    Sparsifier(batch_size=500, sampling='weighted', search='lazy')
+    """
+
+    def _start(self, run: Run, thorough: bool) -> Step:
+        batch = run.batch(run.draw(), reuse=True)
+        search = search_for(self.search, run, thorough)
+        return lambda picks, options: search(batch, picks, options)

@@ -1,0 +1,177 @@
+"""Searches: which candidates a step scores on its batch."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._batch import Batch
+from .._sampling import upload
+from ..kernels.sources import select
+from .base import Choice, Options, Run
+
+
+@dataclass(frozen=True)
+class Stochastic:
+    """Score ⌈(n/k)·ln(1/ε)⌉ random candidates a step: 1 − 1/e − ε of the optimum, in expectation.
+
+    That guarantee (Mirzasoleiman et al., AAAI 2015) is for exact gains under a cardinality
+    constraint. Where the number of picks is not known in advance, step j takes j for k.
+
+    >>> import torchsub as ts
+    >>> ts.Greedy(search=ts.Stochastic(0.1))
+    Greedy(search=Stochastic(epsilon=0.1))
+    """
+
+    epsilon: float = 0.1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "epsilon", _checks.number("epsilon", self.epsilon, 0, 1, "()"))
+
+
+def check_search(search: Any, names: tuple[str, ...]) -> None:
+    if not isinstance(search, Stochastic):
+        _checks.one_of("search", search, names, ", or ts.Stochastic(epsilon)")
+
+
+def search_for(search: str | Stochastic, run: Run, thorough: bool) -> Search:
+    if isinstance(search, Stochastic):
+        return StochasticSearch(run, search.epsilon, thorough)
+    return {"full": FullSearch, "lazy": LazySearch}[search](run)
+
+
+class Search(ABC):
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @abstractmethod
+    def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice: ...
+
+    def all_gains(self, batch: Batch, picks: Tensor, options: Options) -> Tensor:
+        batch.follow(picks)
+        return self.run.score(batch, None, options.mask, options.count)
+
+    def choose(self, batch: Batch, gains: Tensor, options: Options) -> Choice:
+        pick = self.run.best(options.rank(gains), options.mask)
+        return Choice(pick, select(gains, pick), batch.sample)
+
+
+class FullSearch(Search):
+    def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
+        return self.choose(batch, self.all_gains(batch, picks, options), options)
+
+
+class StochasticSearch(Search):
+    def __init__(self, run: Run, epsilon: float, thorough: bool) -> None:
+        super().__init__(run)
+        self.epsilon, self.thorough = epsilon, thorough
+
+    def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
+        run, problem, size = self.run, self.run.problem, options.mask.shape[0]
+        step = picks.shape[0] - problem.initial.shape[0]
+        if self.thorough and not step:
+            return self.choose(batch, self.all_gains(batch, picks, options), options)
+        wanted = math.ceil(size / (problem.expected_steps or step + 1) * -math.log(self.epsilon))
+
+        # The first feasible candidates in a random order are a uniform sample of them. The host
+        # need not know which they are, only how far down the order they can stand.
+        reach = (
+            size if problem.constraint or problem.has_goal else min(size, wanted + picks.shape[0])
+        )
+        order = upload(run.candidate_rng.choice(size, reach, replace=False), picks.device)
+        first = (~select(options.mask, order)).to(torch.uint8).argsort(stable=True)[:wanted]
+        candidates = select(order, first).sort().values
+        mask = select(options.mask, candidates)
+        batch.follow(picks)
+        gains = run.score(batch, candidates, mask, mask.sum())
+        place = run.best(options.rank(gains, candidates), mask)
+        return Choice(select(candidates, place), select(gains, place), batch.sample)
+
+
+class LazySearch(Search):
+    """A gain can only fall, so an old one bounds it (Minoux, 1978). Rescore the highest bounds,
+    in growing blocks, until none of the rest could win.
+    """
+
+    _FIRST_BLOCK, _GROWTH = 8, 4
+    bounds: Tensor | None = None
+
+    def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
+        if self.bounds is None:
+            gains = self.all_gains(batch, picks, options)
+            self.bounds = None if batch.is_shifted else gains
+            return self.choose(batch, gains, options)
+        batch.follow(picks)
+        run, bounds, size = self.run, self.bounds, self._FIRST_BLOCK
+        pool = torch.arange(bounds.shape[0], device=bounds.device)
+        hopes = options.rank(bounds).masked_fill(~options.mask, -math.inf)
+        scored = torch.zeros_like(options.mask)
+        while pool.shape[0]:
+            places = hopes.topk(min(size, pool.shape[0]), sorted=False).indices.sort().values
+            block = select(pool, places)
+            mask = select(options.mask, block)
+            bounds.index_copy_(0, block, run.score(batch, block, mask, mask.sum()))
+            scores = options.rank(bounds)
+            pick = run.best(scores, scored.index_copy_(0, block, mask))
+
+            # A bound that only ties with the leader matters only at a lower index.
+            top = select(scores, pick)
+            slack = run.tie * top.abs()
+            alive = torch.where(pool < pick, hopes >= top - slack, hopes > top + slack)
+            kept = alive.index_fill_(0, places, False).nonzero()[:, 0]  # the block's one wait
+            pool, hopes, size = select(pool, kept), select(hopes, kept), size * self._GROWTH
+        return Choice(pick, select(bounds, pick), batch.sample)
+
+
+class UpdateSearch(Search):
+    """Keep every gain, and after a pick take back the share of just the rows that it changed.
+
+    Subtraction drifts, so candidates that end up close to the leader are scored afresh.
+    """
+
+    _DRIFT = 512  # times the tie tolerance, times the largest gain ever subtracted from
+    gains: Tensor | None = None
+
+    def current(self, batch: Batch, picks: Tensor, options: Options) -> Tensor:
+        """Every feasible candidate's gain on `batch`, to within `self.margin` once ranked."""
+        if self.gains is None or batch.needs_offset or not self.run.objective._traits.updatable:
+            self.gains = self.all_gains(batch, picks, options)
+            self.checked = self.gains.clone()
+            self._set_margin(batch, options)
+        for place in range(batch.seen, picks.shape[0]):
+            fall, rows = batch.follow_tracked(picks[place : place + 1])
+            self.gains -= fall
+            self.run.calls = self.run.calls + rows * options.count
+        return self.gains
+
+    def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
+        gains, run = self.current(batch, picks, options), self.run
+        scores = options.rank(gains)
+        pick = run.best(scores, options.mask)
+        if (
+            self.margin
+            and run.objective._kernels.count_reaching(scores, options.mask, pick, self.margin) > 1
+        ):
+            near = options.mask & (scores >= scores[pick] - self.margin)
+            drifted = (near & (gains != self.checked)).nonzero()[:, 0]
+            if len(drifted):
+                gains[drifted] = self.checked[drifted] = run.score(
+                    batch, drifted, None, len(drifted)
+                )
+                self._set_margin(batch, options)
+                return self(batch, picks, options)
+        return Choice(pick, select(gains, pick), batch.sample)
+
+    def _set_margin(self, batch: Batch, options: Options) -> None:
+        self.margin = 0.0
+        if not (self.run.objective._traits.integral and batch.sample[0].ids is None):
+            sizes = options.rank(self.checked).abs()
+            self.margin = (
+                self._DRIFT * self.run.tie * float(sizes[self.run.best(sizes, options.mask)])
+            )

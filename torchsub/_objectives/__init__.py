@@ -1,0 +1,1 @@
+"""Objectives: what a set of candidates is worth to each row."""

@@ -1,0 +1,209 @@
+"""The base class of all objectives, and their weighted sums."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._memory import Budget
+from .._ranks import ALONE, Ranks
+from ..kernels.backend import Backend
+from ..kernels.sources import Rows, select, wide
+from .terms import OwnTerms, Terms
+
+
+class Traits(NamedTuple):
+    """What a method may know of an objective. They are the same on every rank."""
+
+    rows: int  # those that can be sampled
+    pass_cost: float  # rough nanoseconds to score every candidate on every row
+    stored: bool  # entries are read from memory, not computed or fetched
+    updatable: bool  # a pick changes few rows, and their share of each gain is cheap to take back
+    integral: bool = False  # all gains are whole numbers, so no sum is rounded
+    shifted: bool = False  # gains on the empty set leave out `_offset`
+
+    @staticmethod
+    def combined(parts: list[Traits]) -> Traits:
+        rows, cost, stored, updatable, integral, shifted = zip(*parts)
+        return Traits(
+            sum(rows), sum(cost), all(stored), all(updatable), all(integral), any(shifted)
+        )
+
+
+class Objective:
+    """A sum F = Σᵢ weightᵢ · fⁱ of N monotone submodular terms, the rows, over n candidates.
+
+    For terms of your own, subclass this and write `start`, `gains` and `add`. They receive
+    `rows` and `candidates` as int64 vectors on `self.device`, and `state` for those rows alone.
+
+    >>> import torch, torchsub as ts
+    >>> class Favourite(ts.Objective):
+    ...     def __init__(self, liking):
+    ...         super().__init__(*liking.shape, device=liking.device)
+    ...         self.liking = liking
+    ...     def start(self, rows):
+    ...         return self.liking.new_zeros(len(rows))
+    ...     def gains(self, state, rows, candidates):
+    ...         return (self.liking[rows][:, candidates] - state[:, None]).clamp(min=0)
+    ...     def add(self, state, rows, candidate):
+    ...         return state.maximum(self.liking[rows, candidate])
+    >>> Favourite(torch.tensor([[1.0, 3.0], [2.0, 0.0]])).value([0, 1])
+    5.0
+
+    Objectives over the same candidates can be mixed, as in `0.7 * f + 0.3 * g`.
+
+    Attributes:
+        shape: (N, n).
+        device: where the work is done.
+        dtype: the floating-point type asked for, or None.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times an objective reaches __rmul__
+    _ranks: Ranks = ALONE
+    _kernels = Backend("torch")
+    _is_sampled = True
+    _fault: Exception | None = None
+
+    def __init__(
+        self,
+        rows: int,
+        candidates: int,
+        *,
+        weights: Any = None,
+        device: _checks.Device = None,
+        dtype: Any = None,
+    ) -> None:
+        self.shape = _checks.integer("rows", rows, 0), _checks.integer("candidates", candidates, 1)
+        self.device = _checks.device_for(device)
+        self.dtype = _checks.float_dtype(dtype)
+        self._budget = Budget(self.device)
+        self._cache: dict[str, Any] = {}
+        self._traits = Traits(self.shape[0], 10.0 * rows * candidates, False, False)
+        self._weights = None
+        if weights is not None:
+            weights = _checks.amounts("weights", weights, self.shape[0], "row")
+            self._weights = weights.to(self.device, wide(self.device))
+
+    def start(self, rows: Tensor) -> Tensor:
+        """Return the state of `rows` while nothing is picked, with shape (len(rows), ...)."""
+        raise self._missing("start(rows)")
+
+    def gains(self, state: Tensor, rows: Tensor, candidates: Tensor) -> Tensor:
+        """Return fⁱ(S + e) − fⁱ(S), unweighted, with shape (len(rows), len(candidates))."""
+        raise self._missing("gains(state, rows, candidates)")
+
+    def add(self, state: Tensor, rows: Tensor, candidate: int) -> Tensor:
+        """Return the state of `rows` once `candidate` is picked."""
+        raise self._missing("add(state, rows, candidate)")
+
+    def value(self, indices: Any) -> float:
+        """Return F(S), computed on all rows, for the set S of candidates in `indices`."""
+        with checked(self)._ranks.together():
+            ids = _checks.candidate_ids("indices", indices, self.shape[1])
+            picks = torch.from_numpy(ids).unique().to(self.device)
+            if not len(picks):
+                return 0.0
+            return float(self._total(lambda terms: terms.value(picks))) + self._whole_offset()
+
+    def __add__(self, other: Any) -> Objective:
+        if isinstance(other, Objective):
+            return Mixture([(1.0, self), (1.0, other)])
+        return self if type(other) is int and other == 0 else NotImplemented  # sum() starts at 0
+
+    def __mul__(self, factor: Any) -> Objective:
+        if not isinstance(factor, numbers.Real) and getattr(factor, "ndim", None) != 0:
+            return NotImplemented
+        return Mixture([(_checks.number("A mixture's weight", factor, 0), self)])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __repr__(self) -> str:
+        rows, candidates = self.shape
+        return f"{type(self).__name__}({rows} rows × {candidates} candidates, on {self.device})"
+
+    def _missing(self, method: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} does not define {method}. See ts.Objective.")
+
+    def _parts(self) -> list[tuple[float, Objective]]:
+        """The plain objectives on this rank that add up to this one, each with its factor."""
+        return [(1.0, self)]
+
+    def _plain(self) -> Objective:
+        """The objective that this one is, on this rank's rows."""
+        return self
+
+    def _open(
+        self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
+    ) -> Terms:
+        """Start on the rows `ids`, their weights times `boost`. `reuse` promises several passes."""
+        return self._terms(self._rows(ids, boost))
+
+    def _terms(self, rows: Rows) -> Terms:
+        return OwnTerms(self, rows)
+
+    def _rows(self, ids: Tensor | None, boost: Tensor | None) -> Rows:
+        weight = boost
+        if self._weights is not None:
+            weight = select(self._weights, ids) if boost is None else self._weights[ids] * boost
+        return Rows(self.shape[0] if ids is None else ids.shape[0], ids, weight)
+
+    def _offset(self, ids: Tensor | None = None, boost: Tensor | None = None) -> Tensor | float:
+        """The amount, equal for all candidates, that these rows' first gains leave out."""
+        return 0.0
+
+    def _whole_offset(self) -> float:
+        if not self._traits.shifted:
+            return 0.0
+        return sum(self._ranks.gather(sum(c * float(f._offset()) for c, f in self._parts())))
+
+    def _total(self, measure: Callable[[Any], Tensor]) -> Tensor:
+        """Sum `measure(terms)` over all rows, of all parts, on all ranks."""
+        return self._ranks.sum(
+            sum(c * measure(piece) for c, f in self._parts() for piece in f._open().pieces())  # type: ignore[arg-type]
+        )
+
+
+class Mixture(Objective):
+    """A weighted sum of objectives. Its rows are those of all its parts."""
+
+    def __init__(self, members: list[tuple[float, Objective]]) -> None:
+        objectives = [checked(objective) for _, objective in members]
+        first, last = objectives[0], objectives[-1]
+        if first.shape[1] != last.shape[1] or first.device != last.device:
+            raise ValueError(f"Cannot add {first} and {last}: candidates and device must match.")
+        shared = [f._ranks for f in objectives if f._ranks is not ALONE]
+        if any(ranks != shared[0] for ranks in shared):
+            raise ValueError("Cannot add objectives that are sharded over different groups.")
+        super().__init__(sum(f.shape[0] for f in objectives), first.shape[1], device=first.device)
+        self._ranks = shared[0] if shared else ALONE
+        self._kernels = first._kernels
+        self._traits = Traits.combined([f._traits for f in objectives])._replace(integral=False)
+        self._members = [
+            (factor * inner, part)
+            for factor, objective in members
+            # Next to a sharded objective, one that every rank holds whole is counted once.
+            if objective._ranks is not ALONE or self._ranks.rank == 0
+            for inner, part in objective._parts()
+        ]
+
+    def _parts(self) -> list[tuple[float, Objective]]:
+        return self._members
+
+
+def checked(objective: Any) -> Objective:
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            f"objective must be a ts.Objective, but got {type(objective).__name__}. "
+            "Wrap data in one, as in ts.FacilityLocation.from_points(data)."
+        )
+    if not hasattr(objective, "_traits"):
+        name = type(objective).__name__
+        raise TypeError(f"{name}.__init__ must call super().__init__(rows, candidates).")
+    if objective._fault is not None:
+        raise objective._fault
+    return objective

@@ -1,0 +1,196 @@
+"""Some rows of one objective, with their weights and their state after the picks so far."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.sources import Rows, select, wide
+
+if TYPE_CHECKING:
+    from .base import Objective
+
+
+class Terms(ABC):
+    """Sums are weighted, and cover these rows only."""
+
+    state: Tensor
+
+    def __init__(self, objective: Objective, rows: Rows) -> None:
+        self.objective, self.rows = objective, rows
+
+    @abstractmethod
+    def add(self, picks: Tensor) -> None: ...
+
+    @abstractmethod
+    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
+        """The marginal gain of each candidate. Arbitrary, but finite, where `mask` is false."""
+
+    @abstractmethod
+    def peaks(self, scale: Tensor) -> Tensor:
+        """For each row, weightᵢ · maxₑ scaleₑ · fⁱ(e). Nothing may be picked."""
+
+    def audition(self, candidates: Tensor) -> Tensor:
+        """As `gains`, for a few candidates of which one is likely to be added next."""
+        return self.gains(candidates)
+
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        """Add one pick. Return how far every gain fell, and the number of rows read to tell."""
+        before = self.gains(None)
+        self.add(pick)
+        return before - self.gains(None), 2 * self.rows.size
+
+    def trace(self, picks: Tensor) -> Tensor:
+        """Add the picks in turn, and return the gain of each."""
+        gains = self.zeros(picks.shape[0])
+        for step in range(picks.shape[0]):
+            gains[step : step + 1] = self.gains(picks[step : step + 1])
+            self.add(picks[step : step + 1])
+        return gains
+
+    def value(self, picks: Tensor) -> Tensor:
+        """Add the picks to the empty set, and return their value."""
+        return self.trace(picks).sum()
+
+    def last_gains(self) -> Tensor:
+        """Each candidate's gain once all the others are picked. Nothing may be picked yet.
+
+        Either half of a range is searched with the other half added: n·log n additions in all.
+        """
+        every = torch.arange(self.objective.shape[1], device=self.objective.device)
+
+        def search(terms: Terms, candidates: Tensor) -> Tensor:
+            if len(candidates) == 1:
+                return terms.gains(candidates)
+            halves, gains = candidates.tensor_split(2), []
+            for searched, added in (halves, halves[::-1]):
+                branch = copy.copy(terms)
+                branch.state = terms.state.clone()
+                branch.add(added)
+                gains.append(search(branch, searched))
+            return torch.cat(gains)
+
+        return search(self, every)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        return values if self.rows.weight is None else values * self.rows.weight
+
+    def pieces(self) -> Iterator[Any]:
+        """These rows, in runs that each fit in memory."""
+        yield self
+
+    def zeros(self, size: int) -> Tensor:
+        device = self.objective.device
+        return torch.zeros(size, dtype=wide(device), device=device)
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum() if self.rows.weight is None else values @ self.rows.weight
+
+
+class OwnTerms(Terms):
+    """A user's `start`, `gains` and `add`, called on tiles of bounded size."""
+
+    _TILE_ENTRIES = 1 << 20
+
+    def __init__(self, objective: Objective, rows: Rows) -> None:
+        super().__init__(objective, rows)
+        self.ids = (
+            torch.arange(rows.size, device=objective.device) if rows.ids is None else rows.ids
+        )
+        self.state = self._checked_state("start", objective.start(self.ids.clone())).clone()
+
+    def add(self, picks: Tensor) -> None:
+        for pick in picks.tolist():
+            self.state = self._checked_state("add", self.objective.add(self.state, self.ids, pick))
+
+    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
+        if candidates is None:
+            candidates = torch.arange(self.objective.shape[1], device=self.objective.device)
+        places = None if mask is None else mask.nonzero()[:, 0]
+        wanted = select(candidates, places)
+        total = self.zeros(len(wanted))
+        for part, tile in self._tiles(wanted):
+            total += tile.sum(0) if self.rows.weight is None else self.rows.weight[part] @ tile
+        if places is None:
+            return total
+        return self.zeros(len(candidates)).index_copy_(0, places, total)
+
+    def peaks(self, scale: Tensor) -> Tensor:
+        peaks = self.zeros(self.rows.size)
+        for part, tile in self._tiles(torch.arange(len(scale), device=scale.device)):
+            peaks[part] = (tile * scale).amax(1)
+        return self.weighted(peaks)
+
+    def _tiles(self, candidates: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        step = max(1, self._TILE_ENTRIES // max(1, len(candidates)))
+        for start in range(0, self.rows.size if len(candidates) else 0, step):
+            part = slice(start, start + step)
+            yield part, checked_gains(self.objective, self.state[part], self.ids[part], candidates)
+
+    def _checked_state(self, method: str, state: Any) -> Tensor:
+        if not isinstance(state, Tensor) or state.shape[:1] != self.ids.shape:
+            raise TypeError(
+                f"{type(self.objective).__name__}.{method} must return a tensor with one entry "
+                f"per row, ({len(self.ids)}, ...), but returned {_described(state)}."
+            )
+        return state
+
+
+class Chunks(Terms):
+    """Rows whose state is too large to keep. Every call rebuilds it, a run at a time."""
+
+    def __init__(self, objective: Objective, rows: Rows, step: int) -> None:
+        super().__init__(objective, rows)
+        self.step = step
+        self.picks = torch.empty(0, dtype=torch.int64, device=objective.device)
+
+    def pieces(self) -> Iterator[Terms]:
+        for _, ids, rows in self.rows.pieces(self.step, self.objective.device):
+            terms = self.objective._terms(rows._replace(ids=ids))
+            terms.add(self.picks)
+            yield terms
+
+    def add(self, picks: Tensor) -> None:
+        self.picks = torch.cat([self.picks, picks])
+
+    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
+        empty = self.zeros(self.objective.shape[1] if candidates is None else len(candidates))
+        return sum((piece.gains(candidates, mask) for piece in self.pieces()), empty)
+
+    def peaks(self, scale: Tensor) -> Tensor:
+        return torch.cat([piece.peaks(scale) for piece in self.pieces()])
+
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        total, read = self.zeros(self.objective.shape[1]), 0
+        for piece in self.pieces():
+            fall, rows = piece.add_tracked(pick)
+            total, read = total + fall, read + rows
+        self.add(pick)
+        return total, read
+
+
+def checked_gains(objective: Objective, state: Tensor, rows: Tensor, candidates: Tensor) -> Tensor:
+    name, shape = type(objective).__name__, (len(rows), len(candidates))
+    tile = objective.gains(state, rows, candidates)
+    if not isinstance(tile, Tensor) or tile.shape != shape:
+        raise TypeError(
+            f"{name}.gains must return a tensor of shape (rows, candidates) = {shape}, "
+            f"but returned {_described(tile)}."
+        )
+    tile = tile.to(rows.device, wide(rows.device))
+    if not tile.isfinite().all():
+        i, j = (~tile.isfinite()).nonzero()[0]
+        raise ValueError(
+            f"{name}.gains returned {float(tile[i, j])} for row {int(rows[i])} and candidate "
+            f"{int(candidates[j])}. Gains must be finite."
+        )
+    return tile
+
+
+def _described(value: Any) -> str:
+    return f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__

@@ -1,0 +1,112 @@
+"""What `maximize` was asked, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._constraints import Constraint
+from ._objectives.base import Objective
+
+
+@dataclass(frozen=True)
+class Problem:
+    objective: Objective
+    k: int | None
+    constraint: Constraint | None
+    initial: Tensor
+    target: float | None
+    min_gain: float | None
+    steps: int  # no feasible set adds more than this to `initial`
+
+    @property
+    def has_goal(self) -> bool:
+        return self.target is not None or self.min_gain is not None
+
+    @property
+    def takes_every_step(self) -> bool:
+        """Whether something stays feasible for `steps` steps, so that no step needs to ask."""
+        return self.constraint is None or self.constraint._is_matroid
+
+    @property
+    def expected_steps(self) -> int | None:
+        """How many picks to plan for, if that can be told in advance."""
+        known = self.k is not None or (self.takes_every_step and not self.has_goal)
+        return self.steps if known else None
+
+    def feasible(self, picks: Tensor, among: Tensor | None = None) -> Tensor:
+        """Which candidates can join `picks`, as an (n,) mask. `among` is narrowed in place."""
+        if among is None:
+            among = torch.ones(self.objective.shape[1], dtype=torch.bool, device=picks.device)
+        among.index_fill_(0, picks, False)
+        if self.constraint is not None:
+            self.constraint._narrow(picks, among)
+        return among
+
+
+def posed(
+    objective: Objective, k: Any, constraint: Any, initial: Any, target: Any, min_gain: Any
+) -> Problem:
+    size, device = objective.shape[1], objective.device
+    if not objective.shape[0]:
+        raise ValueError(f"The objective has no rows: its shape is {objective.shape}.")
+    ids = np.empty(0, np.int64)
+    if initial is not None and not (isinstance(initial, tuple) and not initial):
+        ids = _checks.candidate_ids("initial", initial, size)
+        distinct, counts = np.unique(ids, return_counts=True)
+        if len(distinct) < len(ids):
+            raise ValueError(f"initial holds {distinct[counts.argmax()]} more than once.")
+    if target is not None:
+        target = _checks.number("target", target, 0)
+    if min_gain is not None:
+        min_gain = _checks.number("min_gain", min_gain, 0)
+    if k is None and constraint is None and target is None and min_gain is None:
+        raise ValueError("Nothing ends the run. Give k, a constraint, a target or a min_gain.")
+    steps = size - len(ids)
+    if k is not None:
+        k = steps = _checked_k(k, objective, len(ids))
+    if constraint is not None:
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                "constraint must be a Partition, Matching, Independence or Knapsack, or several "
+                f"joined by &, but got {constraint!r}."
+            )
+        most = constraint._most(size)
+        constraint, steps = constraint._on(size, device), min(steps, most - len(ids))
+    problem = Problem(
+        objective, k, constraint, torch.from_numpy(ids).to(device), target, min_gain, steps
+    )
+    for place, candidate in enumerate(ids.tolist() if constraint else []):
+        alone = torch.arange(size, device=device) == candidate
+        if not problem.feasible(problem.initial[:place], alone)[candidate]:
+            raise ValueError(f"initial breaks {constraint} at initial[{place}] = {candidate}.")
+    return problem
+
+
+def seed_for(objective: Objective, seed: Any) -> int:
+    """The given seed, or else one from torch's global generator: the first rank's."""
+    if seed is not None:
+        return _checks.integer("seed", seed, 0)
+    return objective._ranks.gather(int(torch.randint(2**62, (), device="cpu")))[0]
+
+
+def _checked_k(k: Any, objective: Objective, taken: int) -> int:
+    k, size = _checks.integer("k", k), objective.shape[1]
+    if k < 0:
+        raise ValueError(f"k={k} is negative. Ask for 0 to {size} of the {size} candidates.")
+    if k > size:
+        raise ValueError(
+            f"k={k} exceeds the {size} candidates. Candidates are the columns of the "
+            f"{objective.shape} matrix; transpose it if yours are the rows."
+        )
+    if k > size - taken:
+        raise ValueError(
+            f"k={k} exceeds the {size - taken} of {size} candidates that are not in initial. "
+            "k counts new picks only."
+        )
+    return k

@@ -1,0 +1,142 @@
+"""The paper's Algorithm 2: keep row i with probability αᵢ = min(1, α·pᵢ), and weigh it by 1/αᵢ.
+
+Draws are made on the host, in time proportional to the batch. So a seed gives the same rows on
+every device, and the GPU is never asked how many there are.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._batch import Sample, Share, everything
+from ._objectives.base import Objective
+from .kernels.sources import wide
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    tensor = torch.from_numpy(array)
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(wide(device))
+    if device.type == "cuda":  # a copy from pageable memory would wait for the GPU
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
+class Sampler(ABC):
+    """Below one expected row, α is raised to give one: redrawing would take for ever."""
+
+    objective: Objective
+    reads_everything: bool
+
+    @abstractmethod
+    def share(
+        self, place: int, part: Objective, factor: float, rng: np.random.Generator
+    ) -> Share: ...
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        parts = self.objective._parts()
+        if self.reads_everything:
+            return everything(self.objective)
+        while True:  # an empty batch is drawn again
+            sample = [
+                self.share(place, part, factor, rng) if part._is_sampled else Share(part, factor)
+                for place, (factor, part) in enumerate(parts)
+            ]
+            if self.objective._ranks.count(
+                sum(s.ids.shape[0] for s in sample if s.ids is not None)
+            ):
+                return sample
+
+
+class Uniform(Sampler):
+    """pᵢ = 1/N, so α is the expected size of the batch."""
+
+    def __init__(self, objective: Objective, alpha: float) -> None:
+        self.objective = objective
+        self.rate = min(1.0, max(1.0, alpha) / max(1, objective._traits.rows))
+        self.reads_everything = self.rate == 1
+
+    def share(self, place: int, part: Objective, factor: float, rng: np.random.Generator) -> Share:
+        ids = bernoulli_ids(part.shape[0], self.rate, rng)
+        return Share(part, factor / self.rate, upload(ids, part.device))
+
+
+class Weighted(Sampler):
+    """pᵢ = maxₑ fⁱ(e) / F(e).
+
+    Row i is kept if a Poisson process puts a point in its stretch of length −ln(1 − αᵢ), which
+    happens with probability αᵢ, independently of the other rows.
+    """
+
+    def __init__(self, objective: Objective, alpha: float) -> None:
+        self.objective = objective
+        importance = importance_of(objective)
+        alpha = max(alpha, 1 / importance.total) if importance.total else alpha
+        self.chances = [np.minimum(1.0, alpha * p) for p in importance.by_part]
+        self.certain = [np.flatnonzero(chances == 1) for chances in self.chances]
+        self.ends = [np.cumsum(-np.log1p(-c * (c < 1))) for c in self.chances]
+        # Rows with pᵢ = 0 are worth nothing to any candidate, so leaving them out loses nothing.
+        left_out = sum(int(((c > 0) & (c < 1)).sum()) for c in self.chances)
+        self.reads_everything = not objective._ranks.count(left_out)
+
+    def share(self, place: int, part: Objective, factor: float, rng: np.random.Generator) -> Share:
+        ends = self.ends[place]
+        length = ends[-1] if len(ends) else 0.0
+        points = np.sort(rng.random(rng.poisson(length))) * length
+        hit = np.searchsorted(ends, points, side="right")
+        ids = np.union1d(hit[hit < len(ends)], self.certain[place]).astype(np.int64)
+        boost = 1 / self.chances[place][ids]
+        return Share(part, factor, upload(ids, part.device), upload(boost, part.device))
+
+
+def bernoulli_ids(size: int, rate: float, rng: np.random.Generator) -> np.ndarray:
+    """Keep each of `size` ids with probability `rate` < 1, by drawing the geometric gaps."""
+    runs, last = [np.empty(0, np.int64)], -1
+    while last < size - 1:
+        expected = (size - 1 - last) * rate
+        gaps = rng.standard_exponential(int(expected + 4 * math.sqrt(expected)) + 1)
+        gaps *= -1 / math.log1p(-rate)
+        ids = np.cumsum(gaps.astype(np.int64) + 1) + last
+        runs.append(ids[: np.searchsorted(ids, size)])
+        last = int(ids[-1])
+    return np.concatenate(runs)
+
+
+class Importance(NamedTuple):
+    by_part: list[np.ndarray]  # the pᵢ of this rank's rows; none for a part that is always read
+    total: float  # Σᵢ pᵢ over all ranks, which is at most n
+
+
+def singles_of(objective: Objective) -> Tensor:
+    """F({e}) for every candidate, (n,). Cached."""
+    if "singles" not in objective._cache:
+        gains, offset = objective._total(lambda terms: terms.gains(None)), objective._whole_offset()
+        gains += offset
+        # What cancels against the offset to within rounding is a candidate of no worth.
+        objective._cache["singles"] = gains.masked_fill_(gains <= 1e-13 * abs(offset), 0)
+    return objective._cache["singles"]
+
+
+def peaks_of(sample: Sample, scale: Tensor) -> list[Tensor]:
+    """For each share, weightᵢ · maxₑ scaleₑ · fⁱ(e) by row; nothing for one that is always read."""
+    return [
+        factor * part._open(ids).peaks(scale) if part._is_sampled else scale[:0]
+        for part, factor, ids, _ in sample
+    ]
+
+
+def importance_of(objective: Objective) -> Importance:
+    """The first line of the paper's Algorithm 3. Cached."""
+    if "importance" not in objective._cache:
+        singles = singles_of(objective)
+        peaks = peaks_of(everything(objective), torch.where(singles > 0, 1 / singles, 0))
+        by_part = [p.cpu().double().numpy() for p in peaks]
+        total = sum(objective._ranks.gather(float(sum(p.sum() for p in by_part))))
+        objective._cache["importance"] = Importance(by_part, total)
+    return objective._cache["importance"]
