@@ -219,7 +219,8 @@ class Fused(Objective):
             if ids is None:  # the traits stay, so that a later run chooses as it would have alone
                 self._source = stored
             return self._terms_class(self, rows, stored, None)
-        if reuse and ids is not None and isinstance(source, Sparse):
+        # A copy has columns of its own, for lazy blocks. Sizing it would make a GPU wait.
+        if reuse and ids is not None and isinstance(source, Sparse) and ids.device.type == "cpu":
             return self._terms_class(self, rows, source.take(ids), None)
         return self._terms(rows)
 

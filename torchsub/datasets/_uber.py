@@ -58,7 +58,10 @@ def _read_places(path: PathLike) -> np.ndarray:
 
     try:
         for cells in reader:
-            if reader.line_num > done + 1 and any(cell.count(delimiter) > 1 for cell in cells):
+            # A quoted line break is fine, unless the quote has swallowed other rows.
+            if reader.line_num > done + 1 and "".join(
+                lines[start + 1 + done : start + 1 + reader.line_num]
+            ).count(delimiter) > len(header):
                 raise fault("a quotation mark is not closed")
             if "".join(cells).strip():
                 if len(cells) < len(header) or "".join(cells[len(header) :]).strip():

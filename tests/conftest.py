@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torchsub._methods import adaptive, exact, search
+
+INTERPRETING = os.environ.get("TRITON_INTERPRET") == "1"
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+BACKENDS = ["numba", "torch", pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU])]
+
+settings.register_profile(
+    "quick",
+    max_examples=10 if INTERPRETING else 60,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _on_the_cpu_by_default(request, monkeypatch):
+    monkeypatch.delenv("TORCHSUB_BACKEND", raising=False)
+    if not request.node.get_closest_marker("cuda"):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+
+
+@pytest.fixture(params=["triton"] if INTERPRETING else BACKENDS)
+def backend(request, _on_the_cpu_by_default, monkeypatch):
+    """Make new objectives use one backend, and return its device.
+
+    Under TRITON_INTERPRET=1 that is the Triton kernels, on CPU tensors.
+    """
+    if request.param == "cuda":
+        return torch.device("cuda", torch.cuda.current_device())
+    monkeypatch.setenv("TORCHSUB_BACKEND", request.param)
+    return torch.device("cpu")
+
+
+@pytest.fixture
+def no_shortcuts(monkeypatch):
+    """Make small problems take the paths of large ones: updates, lazy blocks, screens and races."""
+    monkeypatch.setattr(exact, "_TINY_PASS", 0)
+    for name, value in {"_SCREEN_ROWS": 2, "_SCREEN_ROWS_PER_PICK": 0, "_SCREEN_TIME": 0}.items():
+        monkeypatch.setattr(adaptive, name, value)
+    monkeypatch.setattr(search.LazySearch, "_FIRST_BLOCK", 1)
+
+
+@pytest.fixture
+def data_file():
+    """Find a real data file, in $TORCHSUB_DATA or in shared/data beside the checkout."""
+    folder = Path(os.environ.get("TORCHSUB_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{folder / name} is absent")
+        return folder / name
+
+    return find

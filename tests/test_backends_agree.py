@@ -1,0 +1,40 @@
+"""Whole runs through each backend's launchers give the picks of the Numba kernels."""
+
+import os
+
+import numpy as np
+import plain
+import pytest
+import torch
+
+import torchsub as ts
+
+BUILDERS = {
+    "half": lambda m, **o: ts.FacilityLocation(m, dtype=torch.float16, **o),
+    "bfloat": lambda m, **o: ts.FacilityLocation.from_distances(m, dtype=torch.bfloat16, **o),
+    "sparse": lambda m, **o: ts.Coverage(torch.tensor(m > 0.9).to_sparse(), **o),
+    "features": lambda m, **o: ts.ConcaveSum(torch.tensor(m * (m > 0.7)).to_sparse(), **o),
+    "plane": lambda m, **o: ts.FacilityLocation.from_points(m[:, :2], m[:35, :2], "haversine", **o),
+    "vectors": lambda m, **o: ts.FacilityLocation.from_points(
+        m[:, :20], m[:35, 15:], dtype="float32", **o
+    ),
+}
+METHODS = [*plain.METHODS[:5], ts.MiniBatch(0.5, "weighted"), ts.Sparsifier(0.5, search="lazy")]
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_same_picks(backend, no_shortcuts, monkeypatch, name):
+    matrix = np.random.default_rng(0).random((50, 35))
+    ours = BUILDERS[name](matrix)
+    with monkeypatch.context() as patch:
+        patch.setenv("TORCHSUB_BACKEND", "numba")
+        theirs = BUILDERS[name](matrix, device="cpu")
+    for method in METHODS:
+        options = {"method": method, "constraint": ts.Partition(np.arange(35) % 3, 2), "seed": 1}
+        result, again, expected = (ts.maximize(f, 4, **options) for f in (ours, ours, theirs))
+        assert result.backend == (
+            "triton" if backend.type == "cuda" else os.environ["TORCHSUB_BACKEND"]
+        )
+        assert result.indices.tolist() == expected.indices.tolist()
+        assert result.value == pytest.approx(expected.value, rel=1e-5)
+        assert torch.equal(result.estimated_gains, again.estimated_gains)

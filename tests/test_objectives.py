@@ -1,0 +1,164 @@
+"""What each constructor means, beyond the formulas that the property tests cover."""
+
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+import scipy.sparse as sp
+import torch
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise
+
+import torchsub as ts
+from torchsub.kernels import backend as backends
+
+from_points = ts.FacilityLocation.from_points
+METRICS = {
+    "sqeuclidean": lambda x, y: cdist(x, y, "sqeuclidean"),
+    "euclidean": cdist,
+    "manhattan": lambda x, y: cdist(x, y, "cityblock"),
+    "cosine": pairwise.cosine_distances,
+    "haversine": lambda x, y: (
+        6371.0088 * pairwise.haversine_distances(np.radians(x), np.radians(y))
+    ),
+    "callable": lambda x, y: cdist(x, y, "chebyshev"),
+}
+
+
+def chebyshev(x, y):
+    return (x[:, None] - y).abs().amax(2)
+
+
+def assert_like_distances(objective, distances, rel=1e-9):
+    ours, theirs = (
+        ts.maximize(f, 5) for f in (objective, ts.FacilityLocation.from_distances(distances))
+    )
+    picks = ours.indices.tolist()
+    assert picks == theirs.indices.tolist()
+    assert ours.value == pytest.approx(theirs.value, rel=rel)
+    assert ours.cost == pytest.approx(distances[:, picks].min(1).sum(), rel=rel)
+    chosen = distances[np.arange(len(distances)), ours.assignments.tolist()]
+    np.testing.assert_allclose(chosen, distances[:, picks].min(1), rtol=rel)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize(("dimensions", "dtype"), [(2, "f8"), (9, "f4"), (30, "f4")])
+def test_metrics(backend, metric, dimensions, dtype):
+    rng = np.random.default_rng(0)
+    x, y = (
+        rng.uniform(-80, 80, (size, 2 if metric == "haversine" else dimensions)).astype(dtype)
+        for size in (45, 23)
+    )
+    x[3] = 0
+    objective = from_points(x, y, chebyshev if metric == "callable" else metric)
+    assert_like_distances(objective, METRICS[metric](x.astype(float), y.astype(float)), 1e-5)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "cosine"])
+def test_sparse_points(backend, metric):
+    x = sp.random(40, 30, 0.3, "csr", random_state=0)
+    dense = x.toarray()
+    assert_like_distances(
+        from_points(x, dense[:17], metric), METRICS[metric](dense, dense[:17]), 1e-7
+    )
+
+
+@pytest.mark.parametrize("count", [1, 4, 30, 99])
+def test_neighbors(backend, count):
+    x = np.random.default_rng(1).integers(0, 6, (30, 2))  # with many ties
+    distances = cdist(x, x, "sqeuclidean")
+    similarity = distances.max(1, keepdims=True) - distances
+    np.put_along_axis(similarity, distances.argsort(1, kind="stable")[:, count:], 0, 1)
+    ours = ts.maximize(from_points(x, neighbors=count, memory_limit=20_000), 6)
+    theirs = ts.maximize(ts.FacilityLocation(similarity), 6)
+    assert (ours.indices.tolist(), ours.value) == (theirs.indices.tolist(), theirs.value)
+    assert ours.cost == distances[:, ours.indices.tolist()].min(1).sum()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, "float32", np.float64])
+def test_storage_dtypes(backend, dtype):
+    matrix = np.random.default_rng(2).integers(0, 200, (300, 12))
+    result = ts.maximize(ts.FacilityLocation(matrix, dtype=dtype), 3)
+    assert result.value == matrix[:, result.indices.tolist()].max(1).sum()
+
+
+def test_negative_similarities_count_as_zero(backend):
+    matrix = [[-5, 1], [2, -7], [-1, -1]]
+    result = ts.maximize(ts.FacilityLocation(matrix), 2)
+    assert (result.gains.tolist(), result.assignments.tolist()) == ([2, 1], [1, 0, -1])
+    assert (result.weights.tolist(), result.cost) == ([1, 1], None)
+    assert ts.SaturatedCoverage(matrix, [9, 1, 9]).value([0, 1]) == 2
+
+
+def test_any_non_zero_entry_covers(backend):
+    assert ts.Coverage([[-2.0], [1e-300], [0.0]], dtype=torch.float16).value([0]) == 2
+    assert ts.Coverage(np.uint8([[7], [0]])).value([0]) == 1
+    assert ts.Coverage(sp.csr_array(([0.0, 3.0], ([0, 1], [0, 0])))).value([0]) == 1
+
+
+def test_coverage_from_sets(backend):
+    sets = [{"a", "b"}, (), ["b", "c", "c"]]
+    assert ts.Coverage.from_sets(sets).value([0, 1, 2]) == 3
+    assert ts.Coverage.from_sets(iter(sets), weights={"a": 1, "b": 2, "c": 4}).value([2]) == 6
+    assert ts.Coverage.from_sets([[0, 2], torch.tensor([1])], weights=[1, 2, 4, 8]).value([0]) == 5
+
+
+def test_a_set_counts_each_candidate_once(backend):
+    assert ts.ConcaveSum([[4, 5]]).value([0, 0]) == 2
+    assert sum([ts.Modular([1, 2]), np.float64(2) * ts.Modular([3, 4])]).value({1}) == 10
+
+
+def test_a_concave_function_says_that_it_falls_back():
+    backends._fall_back.cache_clear()
+    matrix = np.random.default_rng(3).random((20, 9))
+    with pytest.warns(RuntimeWarning, match="callable"):
+        result = ts.maximize(ts.ConcaveSum(matrix, lambda x: (x + 1) ** 0.3), 4)
+    assert result.backend == "torch"
+    assert result.indices.tolist() == plain.greedy(
+        lambda s: ((matrix[:, s].sum(1) + 1) ** 0.3).sum(), 9, 4
+    )
+    assert result.value == pytest.approx(((matrix[:, result.indices].sum(1) + 1) ** 0.3 - 1).sum())
+    assert ts.maximize(ts.ConcaveSum(matrix, np.sqrt), 1).backend == "numba"
+    with pytest.raises(ValueError, match="must be concave"):  # and there is no second warning
+        ts.ConcaveSum(matrix, torch.square)
+
+
+def test_partition_limits_in_every_form(backend):
+    labels = pd.Series(["x", "y", "x", "y"], dtype="category")
+    for limits in ({"x": 2, "y": 0}, pd.Series({"y": 0, "x": 2})):
+        result = ts.maximize(ts.Modular([1, 9, 2, 9]), constraint=ts.Partition(labels, limits))
+        assert result.indices.tolist() == [2, 0]
+
+
+def test_knapsack_rounding(backend):
+    def count(costs, budget):
+        return len(
+            ts.maximize(ts.Modular([1] * len(costs)), constraint=ts.Knapsack(costs, budget)).indices
+        )
+
+    assert count([0.1] * 11, 1.0) == 10
+    assert count([0.1] * 3, 0.3) == 2  # in floating point, three of them come to more
+    assert count([0, 0, 1], 0) == 2
+
+
+def test_weighted_set_cover(backend):
+    objective = ts.Coverage.from_sets([range(6), [0, 1, 2], [3, 4, 5], [0]])
+    cheap = ts.maximize(objective, target=6, constraint=ts.Knapsack([9, 2, 2, 1], math.inf))
+    assert cheap.indices.tolist() == [1, 2]
+    assert ts.maximize(objective, min_gain=0).indices.tolist() == [0]
+    with pytest.warns(UserWarning, match="before reaching target=7"):
+        assert ts.maximize(objective, target=7).indices.tolist() == [0]
+
+
+def test_results_print_and_pickle(backend):
+    result = ts.maximize(
+        from_points(np.arange(30.0)[:, None], metric="cosine"), 12, method=ts.MiniBatch(0.5), seed=3
+    )
+    assert "12 in all" in repr(result) and "MiniBatch(fraction=0.5" in repr(result)
+    assert "value" not in vars(result)
+    copy = pickle.loads(pickle.dumps(result))
+    assert (copy.value, copy.method) == (result.value, result.method)
+    assert "value=" in repr(result)
