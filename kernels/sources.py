@@ -172,6 +172,8 @@ class Points(Source):
         self.packed_bytes = sites.points.numel() * self.dtype.itemsize
 
     def widened(self) -> Points:
+        if self.dtype == wide(self.device):
+            return self
         return Points(self.points, self.sites, self.metric, self.tile_bytes, precise=True)
 
 

@@ -48,6 +48,14 @@ class Problem:
             self.constraint._narrow(picks, among)
         return among
 
+    def first_breach(self, picks: Tensor) -> int | None:
+        """The place of the first pick that cannot join those before it, if there is one."""
+        every = torch.arange(self.objective.shape[1], device=picks.device)
+        for place, candidate in enumerate(picks.tolist()):
+            if not self.feasible(picks[:place], every == candidate)[candidate]:
+                return place
+        return None
+
 
 def posed(
     objective: Objective, k: Any, constraint: Any, initial: Any, target: Any, min_gain: Any
@@ -81,10 +89,8 @@ def posed(
     problem = Problem(
         objective, k, constraint, torch.from_numpy(ids).to(device), target, min_gain, steps
     )
-    for place, candidate in enumerate(ids.tolist() if constraint else []):
-        alone = torch.arange(size, device=device) == candidate
-        if not problem.feasible(problem.initial[:place], alone)[candidate]:
-            raise ValueError(f"initial breaks {constraint} at initial[{place}] = {candidate}.")
+    if constraint and (place := problem.first_breach(problem.initial)) is not None:
+        raise ValueError(f"initial breaks {constraint} at initial[{place}] = {ids[place]}.")
     return problem
 
 

@@ -131,3 +131,11 @@ class Result:
             f"Result(indices=[{picks}{more}]{known}, oracle_calls={self.oracle_calls:_}, "
             f"method={self.method}, backend={self.backend!r}, seed={self.seed})"
         )
+
+
+def checked_result(result: object) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must be what ts.maximize returned, but got {type(result).__name__}."
+        )
+    return result

@@ -46,8 +46,8 @@ def fold(
     scale: Tensor | None,
     out: ndarray,
 ) -> None:
-    gather = candidates is not None or not source.row_major
-    kernel = compiled(fold_rows, formula=formula, LARGEST=largest, GATHER=gather)
+    loops, gathered = (fold_rows, candidates) if source.row_major else (fold_columns, rows.ids)
+    kernel = compiled(loops, formula=formula, LARGEST=largest, GATHER=gathered is not None)
     width = source.width(candidates)
     inputs = _matrix_of(source), terms_of(rows), ids_of(candidates), scale_of(scale, width)
     spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source, width))
@@ -135,16 +135,40 @@ def fold_rows(
     out: ndarray,
 ) -> None:
     use_wide_vectors()
-    flat, _, stride, sign = matrix
+    flat, sign = matrix[0], matrix[3]
     for i in range(start, stop):
         _prefetch_row(matrix, terms[0], i + _AHEAD)
         row, _, a, b = _row(matrix, terms, i, stop)
         total = out[i]
         for j in range(len(scale)):
-            e = id_at(columns, j) * stride if GATHER else j
+            e = columns[j] if GATHER else j
             value = scale[j] * formula(sign * as_float64(flat[np.uintp(row + e)]), a, b)
             total = larger(value, total) if LARGEST else total + value
         out[i] = total
+
+
+def fold_columns(
+    matrix: Matrix,
+    terms: Terms,
+    columns: ndarray,
+    scale: ndarray,
+    start: int,
+    stop: int,
+    out: ndarray,
+) -> None:
+    use_wide_vectors()
+    flat, _, stride, sign = matrix
+    ids, block = terms[0], np.empty((3, _BLOCK))
+    for first in range(start, stop, _BLOCK):
+        totals = out[first : min(first + _BLOCK, stop)]
+        load_terms(terms, first, len(totals), block)
+        for j in range(len(scale)):
+            column = id_at(columns, j) * stride
+            for i in range(len(totals)):
+                row = ids[np.uintp(first + i)] if GATHER else first + i
+                x = sign * as_float64(flat[np.uintp(column + row)])
+                value = scale[j] * formula(x, block[1, i], block[2, i])
+                totals[i] = larger(value, totals[i]) if LARGEST else totals[i] + value
 
 
 def copy_rows(

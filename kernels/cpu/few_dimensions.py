@@ -13,7 +13,7 @@ from ..formulas import Formula
 from ..sources import Points, Rows
 from .arrays import Terms, ids_of, load_terms, scale_of, terms_of
 from .compiler import compiled, helper
-from .intrinsics import prefetch, use_wide_vectors
+from .intrinsics import larger, prefetch, use_wide_vectors
 from .threads import spread, summed
 
 # Fixed for each compiled copy of a kernel.
@@ -130,7 +130,7 @@ def fold_rows(
             for i in range(size):
                 entry = _entry(x, i, sites, j, (DIMENSIONS, MANHATTAN, ROOT))
                 value, total = scale[j] * formula(entry, block[1, i], block[2, i]), totals[i]
-                totals[i] = (value if value > total else total) if LARGEST else total + value
+                totals[i] = larger(value, total) if LARGEST else total + value
 
 
 def fill_rows(

@@ -8,13 +8,13 @@ from torch import Tensor
 from ..formulas import Formula
 from ..sources import Dense, Points, Rows
 from .launch import (
-    A,
-    B,
     COLUMNS,
     EXTRA,
     IDS,
     PROGRAMS,
     WEIGHT,
+    A,
+    B,
     combined,
     device_function,
     ids_at,

@@ -13,11 +13,11 @@ from ..formulas import Formula
 from ..reference import column_factors
 from ..sources import Rows, Sparse, select
 from .launch import (
-    A,
-    B,
     EXTRA,
     IDS,
     WEIGHT,
+    A,
+    B,
     combined,
     device_function,
     ids_at,
@@ -48,7 +48,7 @@ def gains(
     # No column's sum can pass the sum of the rows' largest terms, which therefore sets the unit.
     peaks = torch.zeros(rows.size, dtype=torch.float64, device=device)
     fold(source, formula, True, rows, None, None, peaks)
-    bound = peaks.sum() if rows.weight is None else (peaks * rows.weight).sum()
+    bound = peaks.sum() if rows.weight is None else (peaks * rows.weight.abs()).sum()
     exponent = torch.frexp(bound.clamp(min=2.0**-900)).exponent.long()
     unit = ((1023 + 62 - exponent) << 52).view(1).view(torch.float64)  # 2^(62 − exponent), exactly
     words = torch.zeros((source.shape[1], 2), dtype=torch.int64, device=device)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from .._ranks import ALONE, Ranks
 from ..kernels.backend import Backend
 from ..kernels.sources import Rows, select, wide
 from .terms import OwnTerms, Terms
+
+Kind = TypeVar("Kind", bound="Objective")
 
 
 class Traits(NamedTuple):
@@ -137,6 +140,10 @@ class Objective:
         """The objective that this one is, on this rank's rows."""
         return self
 
+    def _widened(self: Kind) -> Kind:
+        """The same objective, with any distances computed in float64."""
+        return self
+
     def _open(
         self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
     ) -> Terms:
@@ -193,6 +200,11 @@ class Mixture(Objective):
 
     def _parts(self) -> list[tuple[float, Objective]]:
         return self._members
+
+    def _widened(self) -> Mixture:
+        twin = copy.copy(self)
+        twin._members = [(factor, part._widened()) for factor, part in self._members]
+        return twin
 
 
 def checked(objective: Any) -> Objective:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import zlib
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,14 @@ class DistanceTerms(RuleTerms):
         return self.kernels.fold(
             self.source, formulas.identity, self.bare, None, out, largest=True, scale=flip
         )
+
+
+def _fingerprint(sites: Any) -> str:
+    """Enough to notice that two ranks were given different candidates."""
+    some = sites.values[:64] if isinstance(sites, Sparse) else sites[:: max(1, len(sites) // 8)]
+    return (
+        f"checksum {zlib.crc32(_checks.host_array('candidates', some).astype(float).tobytes()):x}"
+    )
 
 
 class FacilityLocation(Fused):
@@ -151,7 +161,7 @@ class FacilityLocation(Fused):
             )
         source, fault = distance_source(points, sites, metric, self.dtype, self._budget)
         self._adopt(source)
-        self._sites = sites
+        self._cache["candidates"] = _fingerprint(sites)
         if fault is not None:
             self._refuse(fault)
         self._measuring()
@@ -164,6 +174,18 @@ class FacilityLocation(Fused):
     def start(self, rows: Tensor) -> Tensor:
         terms = self._terms(Rows(len(rows), rows))
         return -terms.farthest() if isinstance(terms, DistanceTerms) else terms.state
+
+    def _widened(self) -> FacilityLocation:
+        if not self._traits.shifted or self._distances is None:
+            return self
+        precise = self._distances.widened()
+        if precise is self._distances:
+            return self
+        if "widened" not in self._cache:
+            twin = copy.copy(self)
+            twin._source, twin._distances, twin._cache = precise, precise, {}
+            self._cache["widened"] = twin
+        return self._cache["widened"]
 
     def _measuring(self) -> FacilityLocation:
         self._distances, self._terms_class = self._source, DistanceTerms
@@ -208,7 +230,7 @@ class FacilityLocation(Fused):
         source, (size, width) = self._source, self.shape
         kept = 2 * size * count * (4 + source.dtype.itemsize)  # by rows and by columns
         self._budget.require(
-            self._fixed_bytes() + kept, f"neighbors={count}", "ask for fewer neighbors"
+            self._needed_bytes(0) + kept, f"neighbors={count}", "ask for fewer neighbors"
         )
         columns = torch.empty((size, count), dtype=torch.int32, device=self.device)
         values = torch.empty((size, count), dtype=source.dtype, device=self.device)

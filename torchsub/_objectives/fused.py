@@ -202,7 +202,7 @@ class Fused(Objective):
         self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
     ) -> Terms:
         rows, source, budget = self._rows(ids, boost), self._source, self._budget
-        fixed = self._fixed_bytes()
+        fixed = self._needed_bytes(0)
         budget.require(
             fixed + _ROW_BYTES, f"Scoring {self.shape[1]} candidates", "pass fewer candidates"
         )
@@ -234,9 +234,10 @@ class Fused(Objective):
             return self._terms_class(self, rows, source.tile(rows.ids, None)[0], None)  # read once
         return self._terms_class(self, rows, source, rows.ids)
 
-    def _fixed_bytes(self) -> int:
+    def _needed_bytes(self, rows: int) -> int:
+        """The working memory for a state of so many rows, with no stored matrix."""
         source, candidates = self._source, self.shape[1]
-        size = candidates * (_CANDIDATE_BYTES + 8 * torch.get_num_threads())
+        size = _ROW_BYTES * rows + candidates * (_CANDIDATE_BYTES + 8 * torch.get_num_threads())
         if isinstance(source, Dense | Sparse):
             return size
         tiles = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -157,6 +158,8 @@ class SparsePoints(Tiled):
 
 
 class StreamedPoints(Stream):
+    precise = False
+
     def __init__(self, points: Any, sites: Any, space: Space, domain: Domain) -> None:
         super().__init__(points, domain, space.budget)
         self.space, self.raw_sites = space, sites
@@ -177,7 +180,13 @@ class StreamedPoints(Stream):
 
     def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
         points = self.space.embed("points", self.read(ids), ids)
-        return self.space.source(points, self.sites), candidates
+        source = self.space.source(points, self.sites)
+        return source.widened() if self.precise else source, candidates
+
+    def widened(self) -> StreamedPoints:
+        twin = copy.copy(self)
+        twin.precise = True
+        return twin
 
 
 def distance_source(

@@ -1,0 +1,121 @@
+"""`refine`: swap local search from a result, and from further starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._greedy import maximize
+from ._methods.base import Run
+from ._methods.exact import Greedy
+from ._objectives.fused import Fused
+from ._problem import seed_for
+from ._relaxation import Lagrangian, Relaxation, best_rule_part
+from ._result import Result, Trail, checked_result
+from ._swaps import PlainSwaps, TrackedSwaps
+
+_DUAL_STEPS_PER_START = 20
+_MOST_DUAL_STEPS = 400
+
+
+def refine(result: Result, restarts: int = 0, seed: int | None = None) -> Result:
+    """Improve `result` by swapping one pick at a time, on all rows. It never gets worse.
+
+    The constraint and the starting set are kept. Facility location and coverage score every swap
+    in one pass; other objectives take a pass for each pick.
+
+    >>> import torchsub as ts
+    >>> objective = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
+    >>> greedy = ts.maximize(objective, 2)
+    >>> greedy.value, ts.refine(greedy).value
+    (5.0, 6.0)
+
+    Args:
+        restarts: further starts, from the Lagrangian relaxation's own solutions where there are
+            any, and from random changes to the best set so far.
+        seed: for those changes.
+    """
+    problem = checked_result(result)._problem
+    objective, ranks = problem.objective, problem.objective._ranks
+    with ranks.together():
+        restarts = _checks.integer("restarts", restarts, 0)
+        ranks.agree(restarts=restarts, seed=seed)
+        run = Run(problem, seed_for(objective, seed) if restarts else result.seed, absolute=False)
+        run.calls = result.oracle_calls if ranks.rank == 0 else 0
+        run.preprocessing_calls = result.preprocessing_calls
+        best = result._trail.picks
+        if len(best):
+            part = best_rule_part(problem)
+            best = _search(
+                TrackedSwaps(run, part) if part else PlainSwaps(run), best, restarts, part
+            )
+        return Result(run, result.method, Trail(best))
+
+
+def _search(swaps: PlainSwaps, best: Tensor, restarts: int, part: Fused | None) -> Tensor:
+    run, top = swaps.run, swaps.value(best)
+    hints: Iterator[Tensor] = iter(())
+    for attempt in range(1 + restarts):
+        if attempt == 1 and part and run.problem.takes_every_step:
+            hints = _dual_starts(run, part, best, (restarts + 1) // 2)
+        start = best if not attempt else next(hints, None)
+        picks = swaps.descend(_shaken(run, best) if start is None else start)
+        while len(filled := _filled(run, picks)) > len(picks):
+            picks = swaps.descend(filled)
+        if (value := swaps.value(picks)) > top + run.tie * abs(top):
+            best, top = picks, value
+    return best
+
+
+def _dual_starts(run: Run, part: Fused, picks: Tensor, count: int) -> Iterator[Tensor]:
+    """The sets that the relaxation chose at its best bounds. Under a matroid they are feasible."""
+    problem = run.problem
+    steps = min(_MOST_DUAL_STEPS, _DUAL_STEPS_PER_START * (count + 4))
+    dual, bounds = Lagrangian(Relaxation(problem, len(picks)), part), dict[tuple[int, ...], float]()
+    for step in dual.descend(torch.cat([problem.initial, picks]), steps):
+        run.calls = run.calls + part.shape[0] * part.shape[1]
+        chosen = tuple(step.shares.nonzero()[:, 0].tolist())
+        if len(chosen) == len(picks) and _is_feasible(run, chosen):
+            bounds[chosen] = min(step.bound, bounds.get(chosen, step.bound))
+    return (picks.new_tensor(chosen) for chosen in sorted(bounds, key=bounds.__getitem__)[:count])
+
+
+def _is_feasible(run: Run, chosen: tuple[int, ...]) -> bool:
+    problem = run.problem
+    picks = torch.cat([problem.initial, problem.initial.new_tensor(chosen)])
+    return problem.constraint is None or problem.first_breach(picks) is None
+
+
+def _shaken(run: Run, picks: Tensor) -> Tensor:
+    """Put random feasible candidates in the place of a few picks, or of many."""
+    rng, problem = run.candidate_rng, run.problem
+    count = min(len(picks), int(rng.integers(2, 4 + len(picks) // 3)))
+    kept = picks[torch.from_numpy(rng.permutation(len(picks))[count:]).to(picks.device)]
+    for _ in range(count):
+        options = problem.feasible(torch.cat([problem.initial, kept])).nonzero()[:, 0]
+        if len(options):
+            kept = torch.cat([kept, options[int(rng.integers(len(options)))].view(1)])
+    return kept
+
+
+def _filled(run: Run, picks: Tensor) -> Tensor:
+    """Add greedily to `picks` where swaps have made room, as under a knapsack."""
+    problem = run.problem
+    taken = torch.cat([problem.initial, picks])
+    if problem.has_goal or len(picks) == problem.steps or not problem.feasible(taken).any():
+        return picks
+    room = problem.steps - len(picks)
+    more = maximize(
+        run.objective,
+        room,
+        method=Greedy(),
+        constraint=problem.constraint,
+        initial=taken,
+        seed=0,
+        progress=False,
+    )
+    run.calls = run.calls + (more.oracle_calls if run.objective._ranks.rank == 0 else 0)
+    return torch.cat([picks, more.indices])

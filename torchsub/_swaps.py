@@ -1,0 +1,159 @@
+"""Local search: exchange one pick for one other candidate while that raises F."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._batch import everything
+from ._methods.base import Run
+from ._objectives.fused import Fused
+from ._relaxation import whole_terms
+from .kernels import formulas
+from .kernels.sources import Rows, select
+
+_NOISE = 1e-11  # a swap must gain this share of the value, so that rounding cannot make it cycle
+
+
+class PlainSwaps:
+    """For any objective: drop each pick in turn, and score every candidate in its place."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.problem = run, run.problem
+
+    def descend(self, picks: Tensor) -> Tensor:
+        run, picks, slot, quiet = self.run, picks.clone(), 0, 0
+        noise = _NOISE * abs(self.value(picks))
+        seen = set()
+        while quiet < len(picks):
+            others = self.without(picks, slot)
+            batch, mask = run.batch(everything(run.objective)), self.problem.feasible(others)
+            batch.follow(others)
+            gains = run.score(batch, None, mask, mask.sum())
+            pick = run.best(gains, mask)
+            quiet += 1
+            if gains[pick] > gains[picks[slot]] + noise:
+                picks[slot], quiet = pick[0], 1
+                if (key := tuple(sorted(picks.tolist()))) in seen:  # a user's float32 can cycle
+                    break
+                seen.add(key)
+            slot = (slot + 1) % len(picks)
+        return picks
+
+    def value(self, picks: Tensor) -> float:
+        """F, short of a distance objective's offset."""
+        return self.run.batch(everything(self.run.objective)).value(
+            torch.cat([self.problem.initial, picks])
+        )
+
+    def without(self, picks: Tensor, slot: int) -> Tensor:
+        return torch.cat([self.problem.initial, picks[:slot], picks[slot + 1 :]])
+
+
+class TrackedSwaps(PlainSwaps):
+    """For facility location and coverage: keep each row's best and second-best entry.
+
+    Putting e in the place of pick s changes F by gains[e] + rescue[s, e] − rescue[s, s's own],
+    where rescue[s, e] sums, over the rows that s serves, the part of xᵢₑ between their two
+    entries. So one pass scores every swap, and a swap rereads only the rows that it touched.
+    """
+
+    def __init__(self, run: Run, part: Fused) -> None:
+        super().__init__(run)
+        self.part, self.terms = part, whole_terms(part)
+        self.terms.add(self.problem.initial)
+        self.floor = self.terms.state  # what each row has without any of the picks
+
+    def descend(self, picks: Tensor) -> Tensor:
+        if len(picks) < 2:  # there is no second-best
+            return super().descend(picks)
+        part, terms, ranks = self.part, self.terms, self.run.objective._ranks
+        size, width = part.shape
+        what = f"Scoring the swaps of {len(picks)} picks with {width} candidates"
+        part._budget.require(
+            part._needed_bytes(size) + 16 * len(picks) * width, what, "use fewer candidates"
+        )
+
+        self.picks = picks.clone()
+        self.gains = terms.zeros(width)
+        self.rescue = terms.zeros(len(picks) * width).view(-1, width)
+        every = torch.arange(size, device=picks.device)
+        self.best, self.second, self.owner = self._top_two(every)
+        weight = terms.weighted(terms.zeros(size) + 1)
+        self._account(self.gains, formulas.excess, Rows(size, every, weight, self.best))
+        self._account_by_owner(Rows(size, every, weight, self.second, self.best), self.owner)
+
+        change, value = torch.empty_like(self.rescue), -math.inf
+        while True:
+            previous, value = value, float(ranks.sum(terms.total(self.best)))
+            torch.sub(self.rescue, self.rescue.gather(1, self.picks[:, None]), out=change)
+            swap = self._best_swap(ranks.sum(change.add_(self.gains)), _NOISE * abs(value))
+            if swap is None or value <= previous:  # the second can only be drift in the tables
+                return self.picks
+            self._swap(*swap, weight)
+
+    def _best_swap(self, change: Tensor, least: float) -> tuple[int, int] | None:
+        change.index_fill_(1, torch.cat([self.problem.initial, self.picks]), -math.inf)
+        hopes, slots = change.amax(1).sort(descending=True, stable=True)
+        swap = None
+        for hope, slot in zip(hopes.tolist(), slots.tolist()):
+            if hope <= least:
+                break
+            mask = self.problem.feasible(self.without(self.picks, slot), change[slot] > least)
+            if mask.any():
+                candidate = int(change[slot].masked_fill(~mask, -math.inf).argmax())
+                swap, least = (slot, candidate), float(change[slot, candidate])
+        return swap
+
+    def _swap(self, slot: int, candidate: int, weight: Tensor) -> None:
+        terms = self.terms
+        pair = self.picks.new_tensor([int(self.picks[slot]), candidate])
+        reach = terms.kernels.fold(
+            terms.source, formulas.identity, terms.bare, pair, self.floor.clone(), largest=True
+        )
+        touched = ((reach >= self.second) & (reach > self.floor)).nonzero()[:, 0]
+        self.picks[slot] = candidate
+        old = [select(values, touched) for values in (self.best, self.second, self.owner)]
+        new = self._top_two(touched)
+        self.best[touched], self.second[touched], self.owner[touched] = new
+
+        # Take back what the touched rows gave, and add what they give now.
+        share = select(weight, touched)
+        ids, signed = touched.repeat(2), torch.cat([-share, share])
+        best, second, owner = (torch.cat(both) for both in zip(old, new))
+        self._account_by_owner(Rows(len(ids), ids, signed, second, best), owner)
+        moved = (old[0] != new[0]).nonzero()[:, 0]
+        before, after = old[0][moved], new[0][moved]
+        signed = share[moved] * (before - after).sign()
+        rows = Rows(
+            len(moved), touched[moved], signed, before.minimum(after), before.maximum(after)
+        )
+        self._account(self.gains, formulas.between, rows)
+
+    def _top_two(self, ids: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        terms = self.terms
+        values = terms.zeros(2 * len(ids)).view(2, -1)
+        owner = torch.empty_like(ids)
+        for place, some, rows in Rows(len(ids), ids).pieces(
+            terms.source.tile_rows(len(self.picks)), ids.device
+        ):
+            tile = terms.kernels.entries(terms.source, Rows(rows.size, some), self.picks)
+            values[0, place], owner[place] = tile.max(1)
+            values[1, place] = tile.scatter_(1, owner[place, None], -math.inf).amax(1)
+        best, second = values.maximum(select(self.floor, ids))
+        return best, second, owner
+
+    def _account_by_owner(self, rows: Rows, owner: Tensor) -> None:
+        assert rows.a is not None and rows.b is not None
+        useful = (rows.a < rows.b).nonzero()[:, 0]
+        owner, order = owner[useful].sort(stable=True)
+        slots, counts = (t.tolist() for t in owner.unique_consecutive(return_counts=True))
+        columns = [t[useful[order]].split(counts) for t in rows[1:] if t is not None]
+        for slot, count, *data in zip(slots, counts, *columns):
+            self._account(self.rescue[slot], formulas.between, Rows(count, *data))
+
+    def _account(self, total: Tensor, formula: formulas.Formula, rows: Rows) -> None:
+        total += self.terms.kernels.gains(self.terms.source, formula, rows)
+        self.run.calls = self.run.calls + rows.size * len(total)
