@@ -3,6 +3,8 @@
 Rows are terms and columns are candidates, everywhere.
 """
 
+from ._certify import Certificate, certify
+from ._check_objective import check_objective
 from ._constraints import Independence, Knapsack, Matching, Partition
 from ._greedy import maximize
 from ._methods.adaptive import Adaptive
@@ -12,6 +14,36 @@ from ._methods.search import Stochastic
 from ._objectives.base import Objective
 from ._objectives.coverage import Coverage
 from ._objectives.facility import FacilityLocation
+from ._objectives.sharded import Sharded
 from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, SaturatedCoverage
+from ._refine import refine
 from ._result import Result
 from ._smoothness import Smoothness, smoothness
+
+__all__ = [
+    "Adaptive",
+    "Certificate",
+    "ConcaveSum",
+    "Coverage",
+    "FacilityLocation",
+    "Greedy",
+    "Independence",
+    "Knapsack",
+    "Matching",
+    "MiniBatch",
+    "Modular",
+    "Objective",
+    "Partition",
+    "ProbabilisticCoverage",
+    "Result",
+    "SaturatedCoverage",
+    "Sharded",
+    "Smoothness",
+    "Sparsifier",
+    "Stochastic",
+    "certify",
+    "check_objective",
+    "maximize",
+    "refine",
+    "smoothness",
+]

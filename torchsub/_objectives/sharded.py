@@ -1,0 +1,62 @@
+"""Rows spread over the ranks of a torch.distributed group."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from .._group import Group
+from .._ranks import ALONE
+from .base import Objective, Traits, checked
+
+
+class Sharded(Objective):
+    """The sum, over the ranks of `group`, of each rank's own objective.
+
+    Every rank holds some rows, possibly none, and all the candidates. Partial gains are added up
+    at each step, so all ranks get the picks that one process would get from all the rows.
+
+    Building it is a collective call, and so is every use: all ranks must make the same calls in
+    the same order. An error on one rank is raised on all. `shape` counts the rows of all ranks.
+
+    Args:
+        local_objective: this rank's rows; or a function that builds them, so that an error in
+            reading or building reaches the other ranks too.
+        group: a process group; by default that of all ranks.
+    """
+
+    def __init__(
+        self, local_objective: Objective | Callable[[], Objective], group: Any = None
+    ) -> None:
+        self._ranks = ranks = Group(group)
+        with ranks.together():
+            local = checked(local_objective() if callable(local_objective) else local_objective)
+            if local._ranks is not ALONE:
+                raise ValueError("local_objective is already sharded.")
+            ranks.agree(
+                n=local.shape[1],
+                objective=[
+                    (factor, type(part).__name__, part._traits.shifted)
+                    for factor, part in local._parts()
+                ],
+                candidates=[part._cache.get("candidates") for _, part in local._parts()],
+            )
+            rows, traits = zip(*ranks.gather((local.shape[0], local._traits)))
+        super().__init__(sum(rows), local.shape[1], device=local.device, dtype=local.dtype)
+        self._local, self._kernels, self._traits = (
+            local,
+            local._kernels,
+            Traits.combined(list(traits)),
+        )
+
+    def _parts(self) -> list[tuple[float, Objective]]:
+        return self._local._parts()
+
+    def _plain(self) -> Objective:
+        return self._local._plain()
+
+    def _widened(self) -> Objective:
+        twin = copy.copy(self)
+        twin._local = self._local._widened()
+        return twin
