@@ -41,6 +41,7 @@ CASES = {
     "device='gpu'": lambda: ts.FacilityLocation(ONES, device="gpu"),
     r"weights has shape \(3,\).*\(4,\)": lambda: ts.Coverage(ONES, weights=[1, 1, 1]),
     r"weights\[2\] is -1": lambda: ts.Coverage(ONES, weights=[1, 1, -1, 1]),
+    "costs is a mapping": lambda: ts.Knapsack({0: 5, 1: 7}, 9),
     "distances is sparse": lambda: ts.FacilityLocation.from_distances(sp.eye(3)),
     "metric='l7'": lambda: from_points(ONES, metric="l7"),
     "3 coordinates and candidates have 2": lambda: from_points(ONES, ONES[:, :2]),

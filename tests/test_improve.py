@@ -84,3 +84,11 @@ def test_float32_distances_cannot_falsify_a_tight_bound(backend, limit):
         )
         assert 0.99 * distances.sum(0).min() < proof.cost_lower_bound <= distances.sum(0).min()
         assert proof.upper_bound >= distances.max(1).sum() - distances.sum(0).min()
+
+
+def test_refine_says_when_its_tables_do_not_fit(backend):
+    x = np.random.default_rng(1).random((5000, 2))
+    tight, roomy = (ts.FacilityLocation.from_points(x[:30], x, memory_limit=limit) for limit in (1 << 20, None))
+    with pytest.warns(RuntimeWarning, match="slower search"):
+        refined = ts.refine(ts.maximize(tight, 9))
+    assert refined.cost < ts.maximize(roomy, 9).cost

@@ -67,16 +67,15 @@ def test_uniform_sampling_reads_and_checks_only_its_rows(backend, monkeypatch, t
         _ = result.value
 
 
-def test_host_data_feeds_a_gpu(backend, monkeypatch):
-    if backend.type != "cuda":
-        pytest.skip("this needs a device other than the host")
-    data = blobs(200_000, 3)
-    streamed = from_points(data, data[:20], memory_limit=2e6)
-    assert isinstance(streamed._source, streams.Stream)
-    assert (
-        ts.maximize(streamed, 5).indices.tolist()
-        == ts.maximize(from_points(data, data[:20]), 5).indices.tolist()
-    )
+def test_a_matrix_too_large_for_the_device_stays_on_the_host(backend, monkeypatch):
+    data = np.abs(blobs(500, 9))
+    resident = ts.FacilityLocation(data)
+    monkeypatch.setattr(fused.Fused, "_can_hold", lambda *_: False)
+    streamed = ts.FacilityLocation(data)
+    assert streamed._source.data.device.type == "cpu"
+    for method in plain.METHODS[:6]:
+        ours, theirs = (ts.maximize(f, 5, method=method, seed=0) for f in (streamed, resident))
+        assert ours.indices.tolist() == theirs.indices.tolist()
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 Rows are terms and columns are candidates, everywhere.
 """
 
+from . import _checkout as _checkout
 from ._certify import Certificate, certify
 from ._check_objective import check_objective
 from ._constraints import Independence, Knapsack, Matching, Partition

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,8 @@ def host_array(name: str, values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if isinstance(values, Mapping):  # iterating would give its keys
+        raise TypeError(f"{name} is a mapping. Pass its values as a sequence, in order.")
     if not hasattr(values, "__array__") and hasattr(values, "__iter__") and type(values) is not str:
         values = [_unwrapped(value) for value in values]
     try:

@@ -79,7 +79,7 @@ def parse(name: str, data: Any) -> Tensor | Sparse | np.ndarray:
             data = [_checks.host_array(name, row) for row in data]
         data = _checks.host_array(name, data)
     _check_shape(name, tuple(data.shape))
-    if isinstance(data, np.ndarray) and _is_mapped(data):
+    if isinstance(data, np.ndarray) and mapping_of(data) is not None:
         as_tensor(name, data[:0])  # checks the dtype
         return data
     return as_tensor(name, data)
@@ -114,10 +114,10 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} has shape {shape}. It needs at least one column.")
 
 
-def _is_mapped(array: Any) -> bool:
+def mapping_of(array: Any) -> mmap.mmap | None:
     while isinstance(array, np.ndarray):
         array = array.base
-    return isinstance(array, mmap.mmap)
+    return array if isinstance(array, mmap.mmap) else None
 
 
 def _from_frame(frame: Any) -> Any:

@@ -15,7 +15,7 @@ from ._objectives.fused import Fused
 from ._problem import seed_for
 from ._relaxation import Lagrangian, Relaxation, best_rule_part
 from ._result import Result, Trail, checked_result
-from ._swaps import PlainSwaps, TrackedSwaps
+from ._swaps import PlainSwaps, TrackedSwaps, swaps_for
 
 _DUAL_STEPS_PER_START = 20
 _MOST_DUAL_STEPS = 400
@@ -48,19 +48,16 @@ def refine(result: Result, restarts: int = 0, seed: int | None = None) -> Result
         run.preprocessing_calls = result.preprocessing_calls
         best = result._trail.picks
         if len(best):
-            part = best_rule_part(problem)
-            best = _search(
-                TrackedSwaps(run, part) if part else PlainSwaps(run), best, restarts, part
-            )
+            best = _search(swaps_for(run, best_rule_part(problem), len(best)), best, restarts)
         return Result(run, result.method, Trail(best))
 
 
-def _search(swaps: PlainSwaps, best: Tensor, restarts: int, part: Fused | None) -> Tensor:
+def _search(swaps: PlainSwaps, best: Tensor, restarts: int) -> Tensor:
     run, top = swaps.run, swaps.value(best)
     hints: Iterator[Tensor] = iter(())
     for attempt in range(1 + restarts):
-        if attempt == 1 and part and run.problem.takes_every_step:
-            hints = _dual_starts(run, part, best, (restarts + 1) // 2)
+        if attempt == 1 and isinstance(swaps, TrackedSwaps) and run.problem.takes_every_step:
+            hints = _dual_starts(run, swaps.part, best, (restarts + 1) // 2)
         start = best if not attempt else next(hints, None)
         picks = swaps.descend(_shaken(run, best) if start is None else start)
         while len(filled := _filled(run, picks)) > len(picks):

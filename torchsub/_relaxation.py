@@ -122,6 +122,6 @@ def whole_terms(part: Fused) -> RuleTerms:
         return terms
     what = f"Keeping a state for {part.shape[0]} rows"
     part._budget.require(
-        part._needed_bytes(part.shape[0]), what, "certify with steps=0, which keeps none"
+        part._needed_bytes(part.shape[0]), what, "certify with steps=0"
     )
     return part._terms(terms.rows)

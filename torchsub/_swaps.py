@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -15,6 +16,22 @@ from .kernels import formulas
 from .kernels.sources import Rows, select
 
 _NOISE = 1e-11  # a swap must gain this share of the value, so that rounding cannot make it cycle
+
+
+def swaps_for(run: Run, part: Fused | None, picks: int) -> PlainSwaps:
+    """Track the swaps if the objective allows it and the tables fit on every rank."""
+    if part is None:
+        return PlainSwaps(run)
+    needed = part._needed_bytes(2 * part.shape[0]) + 16 * picks * part.shape[1]
+    if not run.objective._ranks.count(not part._budget.fits(needed)):
+        return TrackedSwaps(run, part)
+    warnings.warn(
+        f"Scoring all swaps at once needs {needed} bytes, which is over the memory limit. "
+        "refine is using a slower search, with one pass for each pick.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return PlainSwaps(run)
 
 
 class PlainSwaps:
@@ -71,11 +88,6 @@ class TrackedSwaps(PlainSwaps):
             return super().descend(picks)
         part, terms, ranks = self.part, self.terms, self.run.objective._ranks
         size, width = part.shape
-        what = f"Scoring the swaps of {len(picks)} picks with {width} candidates"
-        part._budget.require(
-            part._needed_bytes(size) + 16 * len(picks) * width, what, "use fewer candidates"
-        )
-
         self.picks = picks.clone()
         self.gains = terms.zeros(width)
         self.rescue = terms.zeros(len(picks) * width).view(-1, width)

@@ -179,7 +179,7 @@ def copy_rows(
         row = id_at(ids, i) * row_stride
         prefetch(
             flat,
-            id_at(ids, min(i + 2 * _AHEAD, stop - 1)) * row_stride + id_at(columns, 0) * stride,
+            id_at(ids, min(i + 6 * _AHEAD, stop - 1)) * row_stride + id_at(columns, 0) * stride,
         )
         for j in range(out.shape[1]):
             out[i, j] = sign * as_float64(flat[np.uintp(row + id_at(columns, j) * stride)])

@@ -72,6 +72,7 @@ def alpha_for(method: _Sampled, run: Run, fresh: bool) -> float:
     phi = method.phi
     if phi is None:
         means = run.preprocess("means", means_of)[problem.feasible(problem.initial)]
+        means = means[means > 0]  # any batch is right about a candidate of no worth
         model = method.model or (2 if fresh and method.curvature is None else 1)
         phi = float(means.min() if model == 1 else means.max()) if len(means) else 0.0
     return alpha / phi if phi else math.inf

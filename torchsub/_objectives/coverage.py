@@ -101,8 +101,8 @@ class Coverage(Fused):
             sets: collections of hashable elements. The distinct elements are the rows.
             weights: a mapping from element to weight, or a vector that integer elements index.
         """
-        if hasattr(sets, "keys") and not hasattr(sets, "iloc"):
-            raise TypeError("sets is a mapping. Pass list(sets.values()): picks are positions.")
+        if hasattr(sets, "keys") and getattr(sets, "ndim", None) != 1:  # a Series will do
+            raise TypeError("sets is a mapping. Pass a list of its values: picks are positions.")
         members = [each.tolist() if hasattr(each, "tolist") else list(each) for each in sets]
         elements = list(chain.from_iterable(members))
         columns = np.repeat(np.arange(len(members)), [len(each) for each in members])

@@ -95,6 +95,7 @@ class RuleTerms(Terms):
 class Fused(Objective):
     _rule: Rule
     _terms_class = RuleTerms
+    _stored_bytes = 0  # of a matrix that we computed and kept
 
     def _adopt(self, source: Source) -> None:
         self._source = source
@@ -217,7 +218,7 @@ class Fused(Objective):
         if reuse and _is_costly(source) and budget.fits(needed + size):
             stored = Dense(self._kernels.entries(source, rows))
             if ids is None:  # the traits stay, so that a later run chooses as it would have alone
-                self._source = stored
+                self._source, self._stored_bytes = stored, size
             return self._terms_class(self, rows, stored, None)
         # A copy has columns of its own, for lazy blocks. Sizing it would make a GPU wait.
         if reuse and ids is not None and isinstance(source, Sparse) and ids.device.type == "cpu":
@@ -235,11 +236,11 @@ class Fused(Objective):
         return self._terms_class(self, rows, source, rows.ids)
 
     def _needed_bytes(self, rows: int) -> int:
-        """The working memory for a state of so many rows, with no stored matrix."""
+        """The working memory for a state of so many rows."""
         source, candidates = self._source, self.shape[1]
         size = _ROW_BYTES * rows + candidates * (_CANDIDATE_BYTES + 8 * torch.get_num_threads())
-        if isinstance(source, Dense | Sparse):
-            return size
+        if isinstance(source, Dense | Sparse):  # free memory already allows for what is stored
+            return size + (0 if self._budget.limit is None else self._stored_bytes)
         tiles = (
             0 if self._budget.limit is None else 2 * source.tile_bytes
         )  # else the other half has room
