@@ -1,0 +1,101 @@
+"""Clocks, memory gauges and reports for the benchmarks. Memory is measured on Linux only."""
+
+import ctypes
+import gc
+import json
+import math
+import platform
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+OUT = Path("out")
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def fastest(*works: Callable[[], object], rounds: int = 5) -> list[float]:
+    """The least time of each, after a warm-up. They take turns, so that noise falls on all."""
+    times = [[timed(work)[1] for work in works] for _ in range(rounds + 1)]
+    return [min(column) for column in zip(*times[1:])]
+
+
+def measured(work: Callable[[], T]) -> tuple[T, float, float]:
+    """Return the outcome, the seconds, and how many MB the resident memory rose at its peak."""
+    if platform.system() != "Linux":
+        return *timed(work), math.nan
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or freed memory would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = resident("VmRSS")
+    return *timed(work), resident("VmHWM") - before
+
+
+def resident(field: str) -> float:
+    return (
+        int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+    )
+
+
+def machine() -> str:
+    import torch
+
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return f"{(names or [platform.machine()])[0]}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+        return "" if value is None else str(value)
+
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [
+        names,
+        ["---"] * len(names),
+        *([cell(row.get(name)) for name in names] for row in rows),
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def save(name: str, content: dict[str, Any]) -> None:
+    OUT.mkdir(exist_ok=True)
+    (OUT / f"{name}.json").write_text(json.dumps({"machine": machine(), **content}, indent=1))
+
+
+class Targets:
+    """Prints each figure beside its target as it comes, and saves them all."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.rows = name, list[dict[str, Any]]()
+        print(machine(), flush=True)
+
+    def add(
+        self,
+        what: str,
+        value: float,
+        low: float = -math.inf,
+        high: float = math.inf,
+        detail: str = "",
+    ) -> None:
+        target = f"≥ {low:g}" if low > -math.inf else f"≤ {high:g}" if high < math.inf else ""
+        verdict = "" if not target else "met" if low <= value <= high else "MISSED"
+        self.rows.append(
+            {
+                "what": what,
+                "value": float(value),
+                "target": target,
+                "verdict": verdict,
+                "detail": detail,
+            }
+        )
+        print(table(self.rows).splitlines()[-1], flush=True)
+        save(self.name, {"rows": self.rows})

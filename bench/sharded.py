@@ -1,0 +1,72 @@
+"""Two single-thread ranks against one on loopback, and the bytes that a step exchanges."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import torch.multiprocessing
+from _measure import Targets, timed
+
+import torchsub as ts
+
+CANDIDATES, DIMENSIONS, K = 2000, 256, 20
+
+
+def objective_on(points: torch.Tensor, sites: torch.Tensor) -> ts.Objective:
+    return ts.FacilityLocation.from_points(points, sites, memory_limit=5e7, device="cpu")
+
+
+def bytes_a_step(objective: ts.Objective) -> float:
+    """What one rank hands to all_reduce for each further pick. Nothing else is sent in a step."""
+    sent, all_reduce = [], dist.all_reduce
+
+    def counting(tensor: torch.Tensor, *arguments: Any, **options: Any) -> Any:
+        sent[-1] += tensor.nbytes
+        return all_reduce(tensor, *arguments, **options)
+
+    dist.all_reduce = counting
+    for k in (2, 2 + K):
+        sent.append(0)
+        ts.maximize(objective, k, method=ts.Greedy(), seed=0)
+    dist.all_reduce = all_reduce
+    return (sent[1] - sent[0]) / K
+
+
+def work(rank: int, store: str) -> None:
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", store, rank=rank, world_size=2)
+    points = torch.randn(60_000, DIMENSIONS, generator=torch.Generator().manual_seed(0))
+    points[:, :8] *= 10  # some structure, as real data has
+    sites = points[:CANDIDATES]
+    whole, sharded = objective_on(points, sites), ts.Sharded(objective_on(points[rank::2], sites))
+    alone, together = [], []
+    for _ in range(4):
+        if rank == 0:
+            alone.append(timed(lambda: ts.maximize(whole, K, method=ts.Greedy())))
+        dist.barrier()
+        together.append(timed(lambda: ts.maximize(sharded, K, method=ts.Greedy())))
+    sizes = [
+        bytes_a_step(ts.Sharded(objective_on(points[rank:size:2], sites)))
+        for size in (6000, 60_000)
+    ]
+    if rank == 0:
+        assert alone[0][0].indices.tolist() == together[0][0].indices.tolist()
+        one, two = (min(seconds for _, seconds in runs[1:]) for runs in (alone, together))
+        targets = Targets("sharded")
+        targets.add(
+            "speed-up of two ranks", one / two, low=1.6, detail=f"{one:.2f} s against {two:.2f} s"
+        )
+        detail = f"{sizes[0]:.0f} and {sizes[1]:.0f} bytes, for n={CANDIDATES}"
+        targets.add(
+            "bytes a step at N=60,000 / N=6,000", sizes[1] / sizes[0], high=1, detail=detail
+        )
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(work, (Path(folder, "store").as_uri(),), nprocs=2)
