@@ -73,7 +73,7 @@ def draw(
 ) -> None:
     figure = Figure(figsize=(16, 3 * len(rows) + 0.8), layout="constrained")
     figure.suptitle(
-        f"Relative to {baseline}, by k. Bars are 95% intervals of the mean of {points[0]['runs']} runs."
+        f"Relative to {baseline}, by k. Bars: 95% intervals, from {points[0]['runs']} runs."
     )
     for (name, search), line in zip(rows, figure.subplots(len(rows), len(PANELS), squeeze=False)):
         for (panel, title), axes in zip(PANELS.items(), line):

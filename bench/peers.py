@@ -29,7 +29,9 @@ ENTRIES = {
     "vectors": [
         OURS,
         APRICOT[0],
+        APRICOT[1],
         ("apricot", "lazy, NumPy kernel"),
+        ("apricot", "two-stage, NumPy kernel"),
         ("submodlib", "LazyGreedy, NumPy kernel"),
     ],
     "uber": [OURS, ("torchsub", "mini-batch"), APRICOT[0], *SUBMODLIB],
@@ -39,13 +41,14 @@ ENTRIES = {
 }
 SPEED_UPS = {"stored": 40, "vectors": 8, "uber": 40, "retail": 25, "features": 5, "tiny": 0.5}
 TIME_LIMIT = 100
-FIRST_ANSWER = "import torch, torchsub as ts; ts.maximize(ts.FacilityLocation(torch.rand(999, 999), device='cpu'), 10)"
+FIRST_ANSWER = """import torch, torchsub as ts
+ts.maximize(ts.FacilityLocation(torch.rand(999, 999), device="cpu"), 10)"""
 
 
 def prepare(folder: Path) -> None:
     vectors = _data.fashion(10_000).vectors.numpy()
     stored, pixels = _contenders.similarities(vectors), _data.fashion(60_000).images.flatten(1)
-    arrays = {
+    arrays: dict[str, Any] = {
         "stored": stored,
         "tiny": stored[:200, :200],
         "vectors": vectors,

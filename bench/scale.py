@@ -82,7 +82,8 @@ def quality(targets: Targets) -> None:
     exact = ts.maximize(objective, 20, method=ts.Greedy("full"))
     runs = [ts.maximize(objective, 20, method=ts.MiniBatch(0.01), seed=seed) for seed in range(20)]
     losses = [100 * (exact.value - run.value) / (exact.cost or 0) for run in runs]
-    detail = f"worst {max(losses):.2f}; {runs[0].oracle_calls / exact.oracle_calls:.2%} of full greedy's calls"
+    calls = np.mean([run.oracle_calls for run in runs]) / exact.oracle_calls
+    detail = f"worst {max(losses):.2f}; {calls:.2%} of full greedy's calls"
     targets.add(
         "MiniBatch(0.01), Uber, k=20: mean % over exact cost",
         float(np.mean(losses)),
@@ -124,7 +125,8 @@ def independence(targets: Targets) -> None:
         before = process.io_counters().read_bytes
         tracemalloc.start()
         seconds = timed(lambda: ts.maximize(from_points(points, sites), 20, method=method))[1]
-        detail = f"{seconds:.1f} s from a cold disk; {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB allocated"
+        allocated = tracemalloc.get_traced_memory()[1] / 1e6
+        detail = f"{seconds:.1f} s from a cold disk; {allocated:.1f} MB allocated"
         tracemalloc.stop()
         share = 100 * (process.io_counters().read_bytes - before) / points.nbytes
         targets.add("MiniBatch, 10⁸ mapped points: % of the 3.2 GB read", share, detail=detail)

@@ -21,7 +21,7 @@ def objective_on(points: torch.Tensor, sites: torch.Tensor) -> ts.Objective:
 
 def bytes_a_step(objective: ts.Objective) -> float:
     """What one rank hands to all_reduce for each further pick. Nothing else is sent in a step."""
-    sent, all_reduce = [], dist.all_reduce
+    sent, all_reduce = list[int](), dist.all_reduce
 
     def counting(tensor: torch.Tensor, *arguments: Any, **options: Any) -> Any:
         sent[-1] += tensor.nbytes

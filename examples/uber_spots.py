@@ -24,7 +24,8 @@ def main() -> None:
     axes = figure.add_subplot(xlabel="longitude", ylabel="latitude")
     low, high = np.quantile(points, [0.0005, 0.9995], axis=0)
     box = [(low[1], high[1]), (low[0], high[0])]
-    axes.hist2d(*points.numpy().T[::-1], bins=400, range=box, norm=LogNorm(0.3), cmap="Greys")
+    latitude, longitude = points.numpy().T
+    axes.hist2d(longitude, latitude, bins=400, range=box, norm=LogNorm(0.3), cmap="Greys")
     for result, name, style in ((exact, "exact greedy", "oC0"), (sampled, "mini-batch, 1%", "xC3")):
         assert result.cost is not None
         label = f"{name}: mean distance {result.cost / len(points):.7f}°"

@@ -94,18 +94,29 @@ class Backend:
 
         Return the places that rose, with their old and their new values.
         """
-        places = None
         if isinstance(source, Sparse) and rows.ids is None:
-            columns, column = source.transposed, int(pick)
-            start, stop = columns.starts[column : column + 2].tolist()
-            places, values = columns.columns[start:stop].long(), columns.values[start:stop]
-        else:
-            values = self.entries(source, rows, pick).view(-1)
-        return _load(self.name).raise_state(state, places, values)
+            return _load(self.name).raise_by_column(state, source.transposed, int(pick))
+        return _load(self.name).raise_state(state, self.entries(source, rows, pick).view(-1))
 
     def best(self, scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
         """Return, as (1,), the first place in `mask` within relative `tolerance` of the top."""
         return _load(self.name).best(scores, mask, tolerance)
+
+    def rivals(
+        self,
+        scores: Tensor,
+        mask: Tensor,
+        scored: Tensor,
+        leader: Tensor | None,
+        tolerance: float,
+        size: int,
+    ) -> Tensor:
+        """Return, in order, up to `size` of the highest places that could displace `leader`.
+
+        They are in `mask` and not `scored`. A tie displaces it only from a lower place. With no
+        leader this does not wait for the device, and may pad its answer with masked places.
+        """
+        return _load(self.name).rivals(scores, mask, scored, leader, tolerance, size)
 
     def count_reaching(self, scores: Tensor, mask: Tensor, pick: Tensor, margin: float) -> int:
         """Count the places in `mask` that score at least `scores[pick]` − `margin`."""

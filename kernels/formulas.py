@@ -36,8 +36,7 @@ def scaled(x: Any, a: Any, b: Any) -> Any:
 
 
 def root_step(x: Any, a: Any, b: Any) -> Any:
-    # √(a + x) − √a without the cancellation; b is √a, kept above zero.
-    return x / (op.sqrt(a + x) + b)
+    return op.where(x > 0, op.sqrt(a + x) - b, 0.0)  # b is √a, perhaps rounded another way
 
 
 def log_step(x: Any, a: Any, b: Any) -> Any:

@@ -68,7 +68,7 @@ def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
     return out
 
 
-def raise_state(state: Tensor, places: Tensor | None, values: Tensor) -> tuple[Tensor, ...]:
+def raise_state(state: Tensor, values: Tensor, places: Tensor | None = None) -> tuple[Tensor, ...]:
     old = select(state, places)
     rising = (values > old).nonzero()[:, 0]
     changed = rising if places is None else places[rising]
@@ -77,10 +77,30 @@ def raise_state(state: Tensor, places: Tensor | None, values: Tensor) -> tuple[T
     return changed, old, new
 
 
+def raise_by_column(state: Tensor, transposed: Sparse, column: int) -> tuple[Tensor, ...]:
+    start, stop = transposed.starts[column : column + 2].tolist()
+    return raise_state(state, transposed.values[start:stop], transposed.columns[start:stop].long())
+
+
 def best(scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
     scores = scores.masked_fill(~mask, -torch.inf)
     top = scores.max()
     return (scores >= top - tolerance * top.abs()).to(torch.uint8).argmax().view(1)
+
+
+def rivals(
+    scores: Tensor, mask: Tensor, scored: Tensor, leader: Tensor | None, tolerance: float, size: int
+) -> Tensor:
+    pool = torch.arange(scores.shape[0], device=scores.device)
+    scores = scores.masked_fill(~mask, -torch.inf)
+    if leader is not None:
+        top = select(scores, leader)
+        slack = tolerance * top.abs()
+        alive = torch.where(pool < leader, scores >= top - slack, scores > top + slack)
+        pool = (alive & ~scored).nonzero()[:, 0]
+    if pool.shape[0] <= size:
+        return pool
+    return select(pool, select(scores, pool).topk(size, sorted=False).indices.sort().values)
 
 
 def count_reaching(scores: Tensor, mask: Tensor, pick: Tensor, margin: float) -> int:

@@ -96,6 +96,11 @@ class Sparse(Source):
         starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
         return Sparse(starts, columns, values, self.shape[1])
 
+    def holding(self, values: Tensor) -> Sparse:
+        """The same pattern with other values, widened to float32 if they are narrower."""
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
+        return Sparse(self.starts, self.columns, values, self.shape[1])
+
     def owners(self) -> Tensor:
         """The row of every stored entry."""
         return torch.repeat_interleave(self.starts.diff(), output_size=self.values.shape[0])

@@ -18,7 +18,7 @@ PLAIN = {
     formulas.between: lambda x, a, b: np.clip(x, a, b) - a,
     formulas.exceeds: lambda x, a, b: 1.0 * (x > a),
     formulas.scaled: lambda x, a, b: x * a,
-    formulas.root_step: lambda x, a, b: x / (np.sqrt(a + x) + b),
+    formulas.root_step: lambda x, a, b: (x > 0) * (np.sqrt(a + x) - b),
     formulas.log_step: lambda x, a, b: np.log1p(x * a),
     formulas.hazard: lambda x, a, b: -np.log1p(-x),
 }
@@ -231,3 +231,20 @@ def test_offsets_above_two_to_the_31(backend):
         assert kernels.entries(source, rows).tolist() == truth.tolist()
         kernels.fold(source, formulas.excess, rows, None, out, largest=False)
         assert out.tolist() == truth.sum(1).tolist()
+
+
+@pytest.mark.parametrize("size", [1, 5, 700, 5000])
+def test_best_and_rivals_over_many_runs(backend, size):
+    rng, kernels = np.random.default_rng(size), choose(backend)
+    scores = rng.integers(-40, 40, 3000) * (1 + 1e-15 * rng.integers(0, 3, 3000))
+    mask, scored = rng.random(3000) < 0.9, rng.random(3000) < 0.01
+    tensors, rounded = (
+        [torch.tensor(array, device=backend) for array in (scores, mask, scored)],
+        scores.round(),
+    )
+    assert int(kernels.best(*tensors[:2], 1e-13)) == np.where(mask, rounded, -99).argmax()
+    leader = int(np.flatnonzero(mask & (rounded == 30))[5])
+    could = mask & ~scored & ((rounded > 30) | ((rounded == 30) & (np.arange(3000) < leader)))
+    found = kernels.rivals(*tensors, torch.tensor([leader], device=backend), 1e-13, size).tolist()
+    assert found == sorted(set(found)) and could[found].all()
+    assert sorted(scores[found]) == sorted(scores[could])[-size:]

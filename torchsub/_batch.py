@@ -12,7 +12,7 @@ from .kernels.sources import wide
 
 
 class Share(NamedTuple):
-    """The rows `ids` of one part (None: all), their weights times `factor` and (len(ids),) `boost`."""
+    """The rows `ids` of one part (None: all), their weights times `factor` and their `boost`."""
 
     part: Objective
     factor: float
@@ -91,8 +91,8 @@ class Batch:
 
     def value(self, picks: Tensor) -> float:
         """F̂(picks), short of the offset. The batch must be new, and is used up."""
-        values = (sum(piece.value(picks) for piece in terms.pieces()) for _, terms in self.terms)
-        return float(self._combined(tuple(values)))
+        values = ([piece.value(picks) for piece in terms.pieces()] for _, terms in self.terms)
+        return float(self._combined(tuple(torch.stack(each).sum() for each in values)))
 
     def _combined(self, parts: tuple[Tensor, ...]) -> Tensor:
         factor = self.terms[0][0]

@@ -79,7 +79,7 @@ def certify(result: Result, *, steps: int = 300) -> Certificate:
 def _marginal_bound(
     objective: Objective, relaxation: Relaxation, result: Result, steps: int, rounding: float
 ) -> float:
-    """The least bound from the whole result and up to `steps` of its prefixes, without the offset."""
+    """The least bound from the result and up to `steps` of its prefixes, without the offset."""
     picks, start = result._picks, len(result._problem.initial)
     if not len(picks) and objective._traits.shifted:  # nothing can be picked, so nothing gained
         return -objective._whole_offset()

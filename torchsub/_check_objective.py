@@ -85,8 +85,8 @@ def _try(part: Objective, rows: Tensor, pool: list[int], length: int, tolerance:
         other_way = now[:, 1:2] + gains(after(state, rest[0]), [pick])
         for i, _ in ((one_way - other_way).abs() > 4 * slack).nonzero()[:1].tolist():
             raise ValueError(
-                f"{name} a function of a set: in row {int(rows[i])}, after {chosen}, adding {pick} then "
-                f"{rest[0]} gains {one_way[i, 0]:g}, but the other order gains {other_way[i, 0]:g}. "
-                "gains and add disagree."
+                f"{name} a function of a set: in row {int(rows[i])}, after {chosen}, adding "
+                f"{pick} then {rest[0]} gains {one_way[i, 0]:g}, but the other order gains "
+                f"{other_way[i, 0]:g}. gains and add disagree."
             )
         state, now = grown, later

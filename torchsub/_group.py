@@ -71,8 +71,8 @@ class Group(Ranks):
             for rank, theirs in enumerate(everyone):
                 if theirs.get(name) != everyone[0].get(name):
                     message = (
-                        f"The ranks disagree on {name}: rank 0 has {everyone[0].get(name)} and rank "
-                        f"{rank} has {theirs.get(name)}.{_ADVICE.get(name, '')}"
+                        f"The ranks disagree on {name}: rank 0 has {everyone[0].get(name)} and "
+                        f"rank {rank} has {theirs.get(name)}.{_ADVICE.get(name, '')}"
                     )
                     raise _shared(ValueError(message))
 

@@ -74,7 +74,7 @@ def parse(name: str, data: Any) -> Tensor | Sparse | np.ndarray:
         )
     if not isinstance(data, Tensor):
         if isinstance(data, np.ma.MaskedArray):
-            data = data.astype(np.float64).filled(np.nan)
+            data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
         if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
             data = [_checks.host_array(name, row) for row in data]
         data = _checks.host_array(name, data)
@@ -135,8 +135,7 @@ def _from_numpy(name: str, array: np.ndarray) -> Tensor:
     if (
         array.dtype == object
         or array.itemsize > 8
-        or array.dtype.kind == "u"
-        and array.itemsize > 1
+        or (array.dtype.kind == "u" and array.itemsize > 1)
     ):
         try:
             array = array.astype(np.float32 if array.itemsize == 2 else np.float64)
@@ -175,5 +174,5 @@ def _from_torch_sparse(name: str, matrix: Tensor) -> Sparse:
 def _compressed(name: str, starts: Tensor, columns: Tensor, values: Tensor, like: Any) -> Sparse:
     if max(like.shape) >= 2**31:
         raise ValueError(f"{name} has shape {like.shape}. Sparse sides must be below 2³¹.")
-    values = values.to(torch.promote_types(values.dtype, torch.float32))
-    return Sparse(starts, columns.int().contiguous(), values.contiguous(), like.shape[1])
+    values = values.contiguous()
+    return Sparse(starts, columns.int().contiguous(), values, like.shape[1]).holding(values)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._objectives.fused import Fused, RuleTerms
+from ._objectives.fused import Fused
+from ._objectives.fused_terms import RuleTerms
 from ._problem import Problem
 from .kernels import formulas
 
@@ -121,7 +122,5 @@ def whole_terms(part: Fused) -> RuleTerms:
     if isinstance(terms, RuleTerms):
         return terms
     what = f"Keeping a state for {part.shape[0]} rows"
-    part._budget.require(
-        part._needed_bytes(part.shape[0]), what, "certify with steps=0"
-    )
+    part._budget.require(part._needed_bytes(part.shape[0]), what, "certify with steps=0")
     return part._terms(terms.rows)

@@ -96,7 +96,7 @@ class Result:
         It is −1 for a row with no positive similarity to any pick. Facility location only.
         """
         with torch.no_grad():
-            return self._facility and self._facility._assign(self._picks)
+            return None if self._facility is None else self._facility._assign(self._picks)
 
     @cached_property
     def weights(self) -> Tensor | None:

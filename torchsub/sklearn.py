@@ -79,7 +79,7 @@ class SubsetSelector(BaseEstimator):
         if sample_weight is not None:
             if self.objective != "facility_location":
                 raise ValueError(
-                    f"sample_weight needs facility location, but objective={self.objective!r} sums over features."
+                    f"sample_weight needs facility location, not objective={self.objective!r}."
                 )
             sample_weight = _checks.amounts(
                 "sample_weight", sample_weight, X.shape[0], "sample"
@@ -121,7 +121,8 @@ class SubsetSelector(BaseEstimator):
             objective = self.objective(X)
             if objective.shape[1] != X.shape[0]:
                 raise ValueError(
-                    f"objective(X) gave {objective}. It needs one candidate for each of the {X.shape[0]} samples."
+                    f"objective(X) gave {objective}. "
+                    f"It needs one candidate for each of the {X.shape[0]} samples."
                 )
         elif self.objective == "facility_location":
             objective = FacilityLocation.from_points(
@@ -156,7 +157,8 @@ class SubsetSelector(BaseEstimator):
             for label, count in self.quotas.items():
                 if _checks.integer(f"quotas[{label!r}]", count, 0) > available.get(label, 0):
                     raise ValueError(
-                        f"quotas[{label!r}]={count}, but y has {available.get(label, 0)} samples of that class."
+                        f"quotas[{label!r}]={count}, but "
+                        f"y has {available.get(label, 0)} samples of that class."
                     )
             counts = np.array([self.quotas.get(label, 0) for label in available])
             if k not in (None, counts.sum()):

@@ -9,9 +9,19 @@ from torch import Tensor
 from ..formulas import Formula
 from ..sources import FEW_DIMENSIONS, Points, Rows, Source, Sparse
 from . import dense, few_dimensions, many_dimensions, sparse
-from .vectors import all_within, best, count_reaching, raise_state
+from .vectors import all_within, best, count_reaching, raise_by_column, raise_state, rivals
 
-__all__ = ["all_within", "best", "count_reaching", "entries", "fold", "gains", "raise_state"]
+__all__ = [
+    "all_within",
+    "best",
+    "count_reaching",
+    "entries",
+    "fold",
+    "gains",
+    "raise_by_column",
+    "raise_state",
+    "rivals",
+]
 
 
 def gains(

@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..sources import Rows
+from ..sources import Rows, Sparse
 from .compiler import helper
 
 NO_IDS, NO_NUMBERS = np.empty(0, np.int64), np.empty(0)
@@ -29,6 +29,10 @@ def terms_of(rows: Rows) -> Terms:
 
 def scale_of(scale: Tensor | None, width: int) -> ndarray:
     return np.ones(width) if scale is None else scale.numpy()
+
+
+def sparse_arrays(source: Sparse) -> tuple[ndarray, ndarray, ndarray]:
+    return source.starts.numpy(), source.columns.numpy(), source.values.numpy()
 
 
 def flat_of(matrix: Tensor) -> ndarray:

@@ -32,7 +32,7 @@ def gains(source: Dense, formula: Formula, rows: Rows, candidates: Tensor | None
         return summed(lambda *part: kernel(matrix, terms, columns, *part), rows.size, cost, width)
     kernel = compiled(sum_by_columns, formula=formula, GATHER=rows.ids is not None)
     out = np.zeros(width)
-    cost = min(0.5 * source.shape[0], _MISS * rows.size)
+    cost = min(0.8 * source.shape[0], _MISS * rows.size)
     spread(lambda _, *part: kernel(matrix, terms, rows.size, columns, *part, out), width, cost)
     return out
 
@@ -118,6 +118,9 @@ def sum_by_columns(
         load_terms(terms, first, size, block)
         for j in range(start, stop):
             column, total = id_at(columns, j) * stride, 0.0
+            coming = id_at(columns, min(j + 1, stop - 1)) * stride + first
+            for offset in range(0, 0 if GATHER else size, 64 // flat.itemsize):
+                prefetch(flat, coming + offset)
             for i in range(size):
                 row = ids[np.uintp(first + i)] if GATHER else first + i
                 x = sign * as_float64(flat[np.uintp(column + row)])

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..formulas import Formula
 from ..reference import column_factors
 from ..sources import Rows, Sparse
-from .arrays import Terms, at, id_at, ids_of, scale_of, terms_of
+from .arrays import Terms, at, id_at, ids_of, scale_of, sparse_arrays, terms_of
 from .compiler import compiled
 from .threads import spread, summed
 
@@ -23,11 +23,11 @@ Matrix = tuple[ndarray, ndarray, ndarray]  # starts, columns, values
 def gains(source: Sparse, formula: Formula, rows: Rows, candidates: Tensor | None) -> ndarray:
     terms, columns = terms_of(rows), ids_of(candidates)
     if candidates is not None and _is_whole(source, rows):
-        kernel, matrix = compiled(sum_by_columns, formula=formula), _matrix_of(source.transposed)
+        kernel, matrix = compiled(sum_by_columns, formula=formula), sparse_arrays(source.transposed)
         out, cost = np.empty(len(columns)), _row_cost(source.transposed)
         spread(lambda _, *part: kernel(matrix, terms, columns, *part, out), len(out), cost)
         return out
-    kernel, matrix = compiled(sum_by_rows, formula=formula), _matrix_of(source)
+    kernel, matrix = compiled(sum_by_rows, formula=formula), sparse_arrays(source)
     cost = _row_cost(source)
     out = summed(lambda *part: kernel(matrix, terms, *part), rows.size, cost, source.shape[1])
     return out if candidates is None else out[columns]
@@ -46,26 +46,22 @@ def fold(
     if candidates is not None and _is_whole(source, rows):
         kernel = compiled(fold_by_columns, formula=formula, LARGEST=largest)
         columns = ids_of(candidates)
-        kernel(_matrix_of(source.transposed), terms, columns, scale_of(scale, len(columns)), out)
+        kernel(sparse_arrays(source.transposed), terms, columns, scale_of(scale, len(columns)), out)
         return
     kernel = compiled(fold_by_rows, formula=formula, LARGEST=largest)
-    inputs = _matrix_of(source), terms, column_factors(source, candidates, scale).numpy()
+    inputs = sparse_arrays(source), terms, column_factors(source, candidates, scale).numpy()
     spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source))
 
 
 def entries(source: Sparse, rows: Rows, candidates: Tensor | None, out: ndarray) -> None:
     slots = np.full(source.shape[1], -1)
     slots[slice(None) if candidates is None else ids_of(candidates)] = np.arange(out.shape[1])
-    kernel, inputs = compiled(copy_rows), (_matrix_of(source), ids_of(rows.ids), slots)
+    kernel, inputs = compiled(copy_rows), (sparse_arrays(source), ids_of(rows.ids), slots)
     spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source))
 
 
 def _is_whole(source: Sparse, rows: Rows) -> bool:
     return rows.ids is None and rows.size == source.shape[0]
-
-
-def _matrix_of(source: Sparse) -> Matrix:
-    return source.starts.numpy(), source.columns.numpy(), source.values.numpy()
 
 
 def _row_cost(source: Sparse) -> float:

@@ -5,17 +5,46 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .arrays import flat_of, id_at, ids_of
-from .compiler import compiled
+from ..sources import Sparse
+from .arrays import flat_of, id_at, sparse_arrays
+from .compiler import compiled, helper
 from .intrinsics import as_float64, larger, use_wide_vectors
 from .threads import summed
 
+_NO_PLACES = np.empty(0, np.int32)
+_RUN = 128  # scores are tested in runs, by vectors, before any is looked at alone
 
-def raise_state(state: Tensor, places: Tensor | None, values: Tensor) -> tuple[Tensor, ...]:
-    size = values.shape[0]
-    out = np.empty(size, np.int64), np.empty(size), np.empty(size)
-    count = compiled(_raise_state)(state.numpy(), ids_of(places), values.numpy(), *out)
-    return tuple(torch.from_numpy(array[:count]) for array in out)
+
+def raise_state(state: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+    return _raised(state, _NO_PLACES, values.numpy())
+
+
+def raise_by_column(state: Tensor, transposed: Sparse, column: int) -> tuple[Tensor, ...]:
+    starts, places, values = sparse_arrays(transposed)
+    run = slice(starts[column], starts[column + 1])
+    return _raised(state, places[run], values[run])
+
+
+def _raised(state: Tensor, places: ndarray, values: ndarray) -> tuple[Tensor, ...]:
+    changed, old, new = (
+        np.empty(len(values), np.int64),
+        np.empty(len(values)),
+        np.empty(len(values)),
+    )
+    count = compiled(_raise_state)(state.numpy(), places, values, changed, old, new)
+    return (
+        torch.from_numpy(changed[:count]),
+        torch.from_numpy(old[:count]),
+        torch.from_numpy(new[:count]),
+    )
+
+
+def rivals(
+    scores: Tensor, mask: Tensor, scored: Tensor, leader: Tensor | None, tolerance: float, size: int
+) -> Tensor:
+    found = np.empty(min(2 * size, scores.shape[0] + 1), np.int64)
+    inputs = scores.numpy(), mask.numpy(), scored.numpy(), -1 if leader is None else int(leader)
+    return torch.from_numpy(found[: compiled(_rivals)(*inputs, tolerance, size, found)])
 
 
 def best(scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
@@ -53,18 +82,85 @@ def _raise_state(
     return count
 
 
+@helper
+def _sunk(score: float, wanted: bool) -> float:
+    """Put an unwanted score below all others. A choice in its place would not be vectorised."""
+    return score - (1 - np.float64(wanted)) * 1.7e308
+
+
+@helper
+def _peak(scores: ndarray, mask: ndarray, run: int) -> float:
+    first, peak = run * _RUN, -np.inf
+    for j in range(min(_RUN, len(scores) - first)):
+        peak = larger(peak, _sunk(scores[np.uintp(first + j)], mask[np.uintp(first + j)]))
+    return peak
+
+
 def _best(scores: ndarray, mask: ndarray, tolerance: float, out: ndarray) -> None:
     use_wide_vectors()
-    top = -np.inf
-    for j in range(len(scores)):
-        score = scores[j]
-        top = larger(top, score if mask[j] else -np.inf)
-    floor, first = top - tolerance * abs(top), len(scores) - 1
-    for j in range(len(scores)):
+    top, start = -np.inf, 0
+    for run in range(-(-len(scores) // _RUN)):
+        peak = _peak(scores, mask, run)
+        if peak - tolerance * abs(peak) > top:  # nothing before this run can tie with it
+            start = run * _RUN
+        top = max(top, peak)
+    floor, out[0] = top - tolerance * abs(top), 0
+    for j in range(start, len(scores)):
         if scores[j] >= floor and mask[j]:
-            first = j
+            out[0] = j
             break
-    out[0] = first
+
+
+def _rivals(
+    scores: ndarray,
+    mask: ndarray,
+    scored: ndarray,
+    leader: int,
+    tolerance: float,
+    size: int,
+    found: ndarray,
+) -> int:
+    use_wide_vectors()
+    peaks = np.empty(-(-len(scores) // _RUN))
+    for run in range(len(peaks)):
+        peaks[run] = _peak(scores, mask, run)
+    top, slack, floor, count = -np.inf, 0.0, -np.inf, 0
+    if leader >= 0:
+        top, slack = scores[leader], tolerance * abs(scores[leader])
+        floor = top - slack
+    elif size <= len(peaks):  # that many scores are at least as high as the size-th peak
+        floor = np.partition(peaks, len(peaks) - size)[len(peaks) - size]
+    for run in range(len(peaks)):
+        for j in range(run * _RUN, min((run + 1) * _RUN, len(scores)) * (peaks[run] >= floor)):
+            if (
+                scores[j] >= floor
+                and mask[j]
+                and not scored[j]
+                and (j < leader or scores[j] > top + slack)
+            ):
+                found[count] = j
+                count += 1
+                if count == len(found):
+                    floor, count = _keep_highest(scores, found, size), size
+    if count > size:
+        _keep_highest(scores, found[:count], size)
+    return min(count, size)
+
+
+@helper
+def _keep_highest(scores: ndarray, found: ndarray, size: int) -> float:
+    """Move the `size` highest to the front, in order. Return what another would have to score."""
+    values = np.empty(len(found))
+    for i in range(len(found)):
+        values[i] = scores[found[i]]
+    cut = np.partition(values, len(found) - size)[len(found) - size]
+    ties, kept = size - (values > cut).sum(), 0
+    for i in range(len(found)):
+        if values[i] > cut or (values[i] == cut and ties > 0):
+            ties -= values[i] == cut
+            found[kept] = found[i]
+            kept += 1
+    return np.nextafter(cut, np.inf)
 
 
 def _count_reaching(scores: ndarray, mask: ndarray, pick: int, margin: float) -> int:

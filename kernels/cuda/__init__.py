@@ -5,11 +5,21 @@ from typing import Any
 from torch import Tensor
 
 from .. import reference
-from ..reference import all_within, best, count_reaching, raise_state
+from ..reference import all_within, best, count_reaching, raise_by_column, raise_state, rivals
 from ..sources import Source, Sparse
 from . import dense, sparse
 
-__all__ = ["all_within", "best", "count_reaching", "entries", "fold", "gains", "raise_state"]
+__all__ = [
+    "all_within",
+    "best",
+    "count_reaching",
+    "entries",
+    "fold",
+    "gains",
+    "raise_by_column",
+    "raise_state",
+    "rivals",
+]
 
 
 def gains(source: Source, *arguments: Any) -> Tensor:

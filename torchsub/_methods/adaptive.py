@@ -101,7 +101,7 @@ class _Race:
         if self.caps is None:
             self.caps = torch.full_like(gains, math.inf)
         hopes = options.rank(gains.minimum(self.caps)).masked_fill(~options.mask, -math.inf)
-        top, leaders = hopes.topk(min(_LEADERS, int(options.count)))
+        top, leaders = hopes.topk(min(_LEADERS, int(options.size)))
         promised = float(top[0])
         if not shifted and promised <= self.updates.margin:
             return None

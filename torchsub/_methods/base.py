@@ -26,7 +26,7 @@ class Options(NamedTuple):
     """Aⱼ, the candidates that a step may pick."""
 
     mask: Tensor  # (n,)
-    count: int | Tensor  # a tensor where reading it would wait for the GPU
+    size: int | Tensor  # a tensor where reading it would wait for the GPU
     price: Tensor | None  # (n,): compare gains per unit of this
 
     def rank(self, gains: Tensor, candidates: Tensor | None = None) -> Tensor:

@@ -55,7 +55,7 @@ class Search(ABC):
 
     def all_gains(self, batch: Batch, picks: Tensor, options: Options) -> Tensor:
         batch.follow(picks)
-        return self.run.score(batch, None, options.mask, options.count)
+        return self.run.score(batch, None, options.mask, options.size)
 
     def choose(self, batch: Batch, gains: Tensor, options: Options) -> Choice:
         pick = self.run.best(options.rank(gains), options.mask)
@@ -99,7 +99,8 @@ class LazySearch(Search):
     in growing blocks, until none of the rest could win.
     """
 
-    _FIRST_BLOCK, _GROWTH = 8, 4
+    _FIRST_BLOCK, _LARGEST_FIRST_BLOCK, _GROWTH = 8, 256, 4
+    usual = 0  # a step needs about as many as the last, so it starts with a share of those
     bounds: Tensor | None = None
 
     def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
@@ -108,24 +109,19 @@ class LazySearch(Search):
             self.bounds = None if batch.is_shifted else gains
             return self.choose(batch, gains, options)
         batch.follow(picks)
-        run, bounds, size = self.run, self.bounds, self._FIRST_BLOCK
-        pool = torch.arange(bounds.shape[0], device=bounds.device)
-        hopes = options.rank(bounds).masked_fill(~options.mask, -math.inf)
-        scored = torch.zeros_like(options.mask)
-        while pool.shape[0]:
-            places = hopes.topk(min(size, pool.shape[0]), sorted=False).indices.sort().values
-            block = select(pool, places)
-            mask = select(options.mask, block)
-            bounds.index_copy_(0, block, run.score(batch, block, mask, mask.sum()))
-            scores = options.rank(bounds)
-            pick = run.best(scores, scored.index_copy_(0, block, mask))
-
-            # A bound that only ties with the leader matters only at a lower index.
-            top = select(scores, pick)
-            slack = run.tie * top.abs()
-            alive = torch.where(pool < pick, hopes >= top - slack, hopes > top + slack)
-            kept = alive.index_fill_(0, places, False).nonzero()[:, 0]  # the block's one wait
-            pool, hopes, size = select(pool, kept), select(hopes, kept), size * self._GROWTH
+        run, bounds, size = self.run, self.bounds, max(self._FIRST_BLOCK, self.usual)
+        kernels, scored = run.objective._kernels, torch.zeros_like(options.mask)
+        block = kernels.rivals(options.rank(bounds), options.mask, scored, None, run.tie, size)
+        mask: Tensor | None = select(options.mask, block)  # only the first block can be padded
+        total = 0
+        while block.shape[0]:
+            count = block.shape[0] if mask is None else mask.sum()
+            bounds.index_copy_(0, block, run.score(batch, block, mask, count))
+            scored.index_copy_(0, block, select(options.mask, block))
+            scores, size, total = options.rank(bounds), size * self._GROWTH, total + block.shape[0]
+            pick = run.best(scores, scored)
+            block, mask = kernels.rivals(scores, options.mask, scored, pick, run.tie, size), None
+        self.usual = min(total // 4, self._LARGEST_FIRST_BLOCK)
         return Choice(pick, select(bounds, pick), batch.sample)
 
 
@@ -147,7 +143,7 @@ class UpdateSearch(Search):
         for place in range(batch.seen, picks.shape[0]):
             fall, rows = batch.follow_tracked(picks[place : place + 1])
             self.gains -= fall
-            self.run.calls = self.run.calls + rows * options.count
+            self.run.calls = self.run.calls + rows * options.size
         return self.gains
 
     def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import zlib
 from typing import Any
 
@@ -13,43 +12,12 @@ from torch import Tensor
 
 from .. import _checks, _matrices
 from .._memory import Budget
-from ..kernels import formulas
 from ..kernels.sources import Rows, Source, Sparse, wide
 from .base import Objective
-from .fused import Fused, RuleTerms
+from .fused import Fused
+from .fused_terms import DistanceTerms, RuleTerms
 from .metrics import Metric, distance_source
 from .rules import Best
-
-
-class DistanceTerms(RuleTerms):
-    """Entries are −d. A row starts from −maxₑ d, which costs a pass and moves all first gains
-    alike. So the state starts at −∞, and the first gains are the sums of −d, short of `offset`.
-    """
-
-    def __init__(
-        self, objective: Fused, rows: Rows, source: Source, reading: Tensor | None
-    ) -> None:
-        super().__init__(objective, rows, source, reading)
-        self.state.fill_(-math.inf)
-        self.is_empty = True
-
-    def add(self, picks: Tensor) -> None:
-        self.is_empty &= not picks.shape[0]
-        super().add(picks)
-
-    @property
-    def formula(self) -> formulas.Formula:
-        return formulas.identity if self.is_empty else self.rule.gain
-
-    def peaks(self, scale: Tensor) -> Tensor:
-        self.state.copy_(-self.farthest())
-        return super().peaks(scale)
-
-    def farthest(self) -> Tensor:
-        out, flip = self.zeros(self.rows.size) - math.inf, self.zeros(self.source.shape[1]) - 1
-        return self.kernels.fold(
-            self.source, formulas.identity, self.bare, None, out, largest=True, scale=flip
-        )
 
 
 def _fingerprint(sites: Any) -> str:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _matrices
-from ..kernels import formulas
 from ..kernels.backend import choose
-from ..kernels.sources import Dense, Rows, Source, Sparse, select
+from ..kernels.sources import Dense, Rows, Source, Sparse
 from .base import Objective, Traits
+from .fused_terms import RuleTerms, is_costly
 from .rules import Rule
 from .streams import Stream, StreamedMatrix
 from .terms import Chunks, Terms
@@ -21,75 +21,6 @@ from .terms import Chunks, Terms
 _ROW_BYTES = 64  # a row's state, and the temporaries of one update
 _CANDIDATE_BYTES = 64  # gains, bounds and masks, beside one partial sum per thread
 _STREAMED_ROWS = 1 << 20  # data that does not fit in memory gets no state that grows with it
-_WORTH_STORING = 1.25  # nanoseconds an entry, above which a few passes repay writing the matrix
-
-
-def _is_costly(source: Source) -> bool:
-    return source.entry_cost > _WORTH_STORING and not isinstance(source, Sparse)
-
-
-class RuleTerms(Terms):
-    objective: Fused
-
-    def __init__(
-        self, objective: Fused, rows: Rows, source: Source, reading: Tensor | None
-    ) -> None:
-        """`reading` says where the rows stand in `source`, which may be a copy of just them."""
-        super().__init__(objective, rows)
-        self.source, self.rule, self.kernels = source, objective._rule, objective._kernels
-        self.bare = Rows(rows.size, reading)
-        self.state = self.zeros(rows.size)
-        self._current: Rows | None = None
-        self._recent: tuple[list[int], Dense] | None = None
-
-    def add(self, picks: Tensor) -> None:
-        rule, self._current = self.rule, None
-        source, rows = self.source, self.bare
-        if self._recent is not None and picks.shape[0] == 1 and int(picks) in self._recent[0]:
-            source, rows = self._recent[1], Rows(rows.size)
-            picks = picks.new_tensor([self._recent[0].index(int(picks))])
-        self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
-
-    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
-        return self.kernels.gains(self.source, self.formula, self.current(), candidates, mask)
-
-    def audition(self, candidates: Tensor) -> Tensor:
-        size = self.rows.size * candidates.shape[0] * self.source.dtype.itemsize
-        if not _is_costly(self.source) or size > self.source.tile_bytes:
-            return self.gains(candidates)
-        if self._recent is None or self._recent[0] != candidates.tolist():
-            tile = Dense(self.kernels.entries(self.source, self.bare, candidates))
-            self._recent = candidates.tolist(), tile
-        return self.kernels.gains(self._recent[1], self.formula, self.current()._replace(ids=None))
-
-    @property
-    def formula(self) -> formulas.Formula:
-        return self.rule.gain
-
-    def peaks(self, scale: Tensor) -> Tensor:
-        out, rows = self.zeros(self.rows.size), self.current()
-        self.kernels.fold(self.source, self.rule.gain, rows, None, out, largest=True, scale=scale)
-        return self.weighted(out)
-
-    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
-        if not self.rule.largest:
-            return super().add_tracked(pick)
-        # A row whose best entry rose from a to b no longer offers the part of x between the two.
-        places, old, new = self.kernels.raise_state(self.source, self.bare, self.state, pick)
-        ids = places if self.bare.ids is None else select(self.bare.ids, places)
-        weight = None if self.rows.weight is None else select(self.rows.weight, places)
-        changed = Rows(places.shape[0], ids, weight, old, new)
-        return self.kernels.gains(self.source, formulas.between, changed), changed.size
-
-    def value(self, picks: Tensor) -> Tensor:
-        self.add(picks)
-        return self.total(self.rule.value(self.state, self.rows.ids))
-
-    def current(self) -> Rows:
-        if self._current is None:
-            a, b = self.rule.coefficients(self.state, self.rows.ids)
-            self._current = Rows(self.rows.size, self.bare.ids, self.rows.weight, a, b)
-        return self._current
 
 
 class Fused(Objective):
@@ -122,38 +53,36 @@ class Fused(Objective):
         device = _checks.device_for(device, data)
         matrix = _matrices.parse(domain.name, data)
         Objective.__init__(self, *matrix.shape, weights=weights, device=device, dtype=dtype)
+        if isinstance(matrix, Sparse):
+            matrix = matrix.holding(_matrices.cast(matrix.values, self.dtype, device))
+            self._check(domain, matrix)
+            self._adopt(matrix.holding(self._convert(matrix.values)).to(device))
+            return
         if isinstance(matrix, np.ndarray) or not self._can_hold(matrix):
             self._adopt(
                 StreamedMatrix(matrix, domain, self._budget, self.dtype, sign, self._convert)
             )
             return
-        values = matrix.values if isinstance(matrix, Sparse) else matrix
-        values = _matrices.cast(values, self.dtype, self.device)
-        if isinstance(matrix, Sparse):
-            values = values.to(torch.promote_types(values.dtype, torch.float32))
-            matrix = Sparse(matrix.starts, matrix.columns, values, matrix.shape[1])
+        matrix = _matrices.cast(matrix, self.dtype, device)
+        self._check(domain, matrix)
+        matrix = self._convert(matrix)
+        if matrix.device != device:  # the copy is ours, so give it the layout that a GPU reads best
+            matrix = matrix.contiguous().to(device)
+        self._adopt(Dense(matrix, sign))
+
+    def _check(self, domain: _matrices.Domain, matrix: Tensor | Sparse) -> None:
         try:
-            domain.check(matrix if isinstance(matrix, Sparse) else values)
+            domain.check(matrix)
         except _matrices.BadEntry as error:
             self._refuse(error)
-        values = self._convert(values)
-        if isinstance(matrix, Sparse):
-            values = values.to(matrix.dtype if matrix.dtype == values.dtype else torch.float32)
-            self._adopt(
-                Sparse(matrix.starts, matrix.columns, values, matrix.shape[1]).to(self.device)
-            )
-        elif values.device == self.device:
-            self._adopt(Dense(values, sign))
-        else:  # the copy is ours, so give it the layout that a GPU reads best
-            self._adopt(Dense(values.contiguous().to(self.device), sign))
 
     @staticmethod
     def _convert(values: Tensor) -> Tensor:
         """Turn checked values into entries."""
         return values
 
-    def _can_hold(self, matrix: Tensor | Sparse) -> bool:
-        if isinstance(matrix, Sparse) or matrix.device.type != "cpu" or self.device.type == "cpu":
+    def _can_hold(self, matrix: Tensor) -> bool:
+        if matrix.device.type != "cpu" or self.device.type == "cpu":
             return True
         return self._budget.fits(matrix.numel() * (self.dtype or matrix.dtype).itemsize)
 
@@ -170,8 +99,9 @@ class Fused(Objective):
         ):
             self._refuse(
                 _matrices.BadEntry(
-                    f"{name} has negative entries and no positive one, so every set is worth 0. If "
-                    "these are negated distances, pass the distances to FacilityLocation.from_distances."
+                    f"{name} has negative entries and no positive one, so every set is worth 0. "
+                    "If these are negated distances, pass the distances themselves to "
+                    "FacilityLocation.from_distances."
                 )
             )
 
@@ -215,7 +145,7 @@ class Fused(Objective):
             return Chunks(self, rows, _STREAMED_ROWS)
         size = rows.size * self.shape[1] * source.dtype.itemsize
         size += 0 if ids is None else size // 3  # room for a method's other samples
-        if reuse and _is_costly(source) and budget.fits(needed + size):
+        if reuse and is_costly(source) and budget.fits(needed + size):
             stored = Dense(self._kernels.entries(source, rows))
             if ids is None:  # the traits stay, so that a later run chooses as it would have alone
                 self._source, self._stored_bytes = stored, size
@@ -241,7 +171,6 @@ class Fused(Objective):
         size = _ROW_BYTES * rows + candidates * (_CANDIDATE_BYTES + 8 * torch.get_num_threads())
         if isinstance(source, Dense | Sparse):  # free memory already allows for what is stored
             return size + (0 if self._budget.limit is None else self._stored_bytes)
-        tiles = (
-            0 if self._budget.limit is None else 2 * source.tile_bytes
-        )  # else the other half has room
+        # The default limit leaves half of the free memory for such things as tiles.
+        tiles = 0 if self._budget.limit is None else 2 * source.tile_bytes
         return size + source.packed_bytes + tiles

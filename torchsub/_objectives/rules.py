@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from ..kernels import formulas
@@ -66,7 +65,7 @@ class Root(Rule):
     gain = staticmethod(formulas.root_step)
 
     def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return state, state.sqrt().clamp_(min=torch.finfo(state.dtype).tiny)
+        return state, state.sqrt()
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state.sqrt()

@@ -56,7 +56,7 @@ class Sharded(Objective):
     def _plain(self) -> Objective:
         return self._local._plain()
 
-    def _widened(self) -> Objective:
+    def _widened(self) -> Sharded:
         twin = copy.copy(self)
         twin._local = self._local._widened()
         return twin

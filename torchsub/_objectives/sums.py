@@ -12,7 +12,8 @@ from .. import _checks
 from .._matrices import Domain
 from ..kernels.sources import Rows, wide
 from . import rules
-from .fused import Fused, RuleTerms
+from .fused import Fused
+from .fused_terms import RuleTerms
 
 
 class ProbabilisticCoverage(Fused):
@@ -125,7 +126,7 @@ class ConcaveSum(Fused):
         slack = 1e-5 * y.abs().max()
         if (y.diff() < -slack).any() or (y.diff(n=2) > slack).any():
             raise ValueError(
-                f"concave must be concave and must not decrease, but on [0, {reach:g}] it is not so."
+                f"concave must be concave and must not decrease, but fails on [0, {reach:g}]."
             )
 
 

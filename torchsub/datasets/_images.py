@@ -71,7 +71,7 @@ def load_cifar100(root: PathLike, size: int | None = None, download: bool = Fals
 
 
 def _from_torchvision(name: str, root: Path, size: int | None, download: bool) -> Images:
-    absent = f"{root} holds no complete copy of {name}. Name the folder that does, or pass download=True."
+    absent = f"{root} has no complete {name}. Name the folder that has, or pass download=True."
     if not download and not any(root.glob("cifar-100-python" if name == "CIFAR100" else name)):
         raise FileNotFoundError(absent)
     try:

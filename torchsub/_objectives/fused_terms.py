@@ -1,0 +1,116 @@
+"""Rows of an objective that has a source and a rule: their state, kept by the kernels."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from ..kernels import formulas
+from ..kernels.sources import Dense, Rows, Source, Sparse, select
+from .terms import Terms
+
+if TYPE_CHECKING:
+    from .fused import Fused
+
+_WORTH_STORING = 1.25  # nanoseconds an entry, above which a few passes repay writing the matrix
+
+
+def is_costly(source: Source) -> bool:
+    return source.entry_cost > _WORTH_STORING and not isinstance(source, Sparse)
+
+
+class RuleTerms(Terms):
+    objective: Fused
+
+    def __init__(
+        self, objective: Fused, rows: Rows, source: Source, reading: Tensor | None
+    ) -> None:
+        """`reading` says where the rows stand in `source`, which may be a copy of just them."""
+        super().__init__(objective, rows)
+        self.source, self.rule, self.kernels = source, objective._rule, objective._kernels
+        self.bare = Rows(rows.size, reading)
+        self.state = self.zeros(rows.size)
+        self._current: Rows | None = None
+        self._recent: tuple[list[int], Dense] | None = None
+
+    def add(self, picks: Tensor) -> None:
+        rule, self._current = self.rule, None
+        source, rows = self.source, self.bare
+        if self._recent is not None and picks.shape[0] == 1 and int(picks) in self._recent[0]:
+            source, rows = self._recent[1], Rows(rows.size)
+            picks = picks.new_tensor([self._recent[0].index(int(picks))])
+        self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
+
+    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
+        return self.kernels.gains(self.source, self.formula, self.current(), candidates, mask)
+
+    def audition(self, candidates: Tensor) -> Tensor:
+        size = self.rows.size * candidates.shape[0] * self.source.dtype.itemsize
+        if not is_costly(self.source) or size > self.source.tile_bytes:
+            return self.gains(candidates)
+        if self._recent is None or self._recent[0] != candidates.tolist():
+            tile = Dense(self.kernels.entries(self.source, self.bare, candidates))
+            self._recent = candidates.tolist(), tile
+        return self.kernels.gains(self._recent[1], self.formula, self.current()._replace(ids=None))
+
+    @property
+    def formula(self) -> formulas.Formula:
+        return self.rule.gain
+
+    def peaks(self, scale: Tensor) -> Tensor:
+        out, rows = self.zeros(self.rows.size), self.current()
+        self.kernels.fold(self.source, self.rule.gain, rows, None, out, largest=True, scale=scale)
+        return self.weighted(out)
+
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        if not self.rule.largest:
+            return super().add_tracked(pick)
+        # A row whose best entry rose from a to b no longer offers the part of x between the two.
+        places, old, new = self.kernels.raise_state(self.source, self.bare, self.state, pick)
+        ids = places if self.bare.ids is None else select(self.bare.ids, places)
+        weight = None if self.rows.weight is None else select(self.rows.weight, places)
+        changed = Rows(places.shape[0], ids, weight, old, new)
+        return self.kernels.gains(self.source, formulas.between, changed), changed.size
+
+    def value(self, picks: Tensor) -> Tensor:
+        self.add(picks)
+        return self.total(self.rule.value(self.state, self.rows.ids))
+
+    def current(self) -> Rows:
+        if self._current is None:
+            a, b = self.rule.coefficients(self.state, self.rows.ids)
+            self._current = Rows(self.rows.size, self.bare.ids, self.rows.weight, a, b)
+        return self._current
+
+
+class DistanceTerms(RuleTerms):
+    """Entries are −d. A row starts from −maxₑ d, which costs a pass and moves all first gains
+    alike. So the state starts at −∞, and the first gains are the sums of −d, short of `offset`.
+    """
+
+    def __init__(
+        self, objective: Fused, rows: Rows, source: Source, reading: Tensor | None
+    ) -> None:
+        super().__init__(objective, rows, source, reading)
+        self.state.fill_(-math.inf)
+        self.is_empty = True
+
+    def add(self, picks: Tensor) -> None:
+        self.is_empty &= not picks.shape[0]
+        super().add(picks)
+
+    @property
+    def formula(self) -> formulas.Formula:
+        return formulas.identity if self.is_empty else self.rule.gain
+
+    def peaks(self, scale: Tensor) -> Tensor:
+        self.state.copy_(-self.farthest())
+        return super().peaks(scale)
+
+    def farthest(self) -> Tensor:
+        out, flip = self.zeros(self.rows.size) - math.inf, self.zeros(self.source.shape[1]) - 1
+        return self.kernels.fold(
+            self.source, formulas.identity, self.bare, None, out, largest=True, scale=flip
+        )
