@@ -1,0 +1,95 @@
+"""The examples run, on small generated data, and so do a wheel and an install from git."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(*arguments, cwd, **environment):
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def folder(tmp_path):
+    rng = np.random.default_rng(0)
+    places = rng.normal([40.7, -74], 0.05, (2000, 2))
+    for name, rows in (("pickups.csv", places), ("centres.csv", places[:30])):
+        np.savetxt(tmp_path / name, rows, delimiter=",", header="Lat,Lon", comments="")
+    np.savetxt(tmp_path / "baskets.dat", rng.integers(0, 40, (300, 3)), "%d")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments"),
+    [
+        ("uber_spots", ["pickups.csv"]),
+        ("basket_coverage", ["baskets.dat", "-k", "5"]),
+        ("welfare_menu", ["--students", "5000"]),
+        ("coreset", ["--seeds", "1"]),
+    ],
+)
+def test_example(folder, script, arguments):
+    python(ROOT / "examples" / f"{script}.py", *arguments, cwd=folder)
+    assert (folder / "out" / f"{script}.png").stat().st_size > 5000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="this names Linux's loopback interface")
+def test_torchrun_example(folder):
+    launch = "-m torch.distributed.run --nproc-per-node 2 "
+    launch += "--rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    script = ROOT / "examples" / "uber_sharded.py"
+    printed = python(
+        *launch.split(), script, "pickups.csv", "centres.csv", cwd=folder, GLOO_SOCKET_IFNAME="lo"
+    )
+    assert "2,000 pickups on 2 ranks" in printed
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is absent")
+def test_a_wheel_from_a_git_url_runs_the_main_job(tmp_path):
+    copy, site = tmp_path / "repository", tmp_path / "site"
+    for name in ("torchsub", "kernels"):
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    for command in (
+        "init",
+        "add .",
+        "-c user.name=test -c user.email= commit --no-gpg-sign -m test",
+    ):
+        subprocess.run(["git", *command.split()], cwd=copy, check=True, capture_output=True)
+    python("-m", "pip", "wheel", "--no-deps", f"git+{copy.as_uri()}", cwd=tmp_path)
+
+    (wheel,) = tmp_path.glob("torchsub-*-py3-none-any.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name.split("/")[0] for name in archive.namelist() if ".dist-info" not in name} == {
+            "torchsub"
+        }
+        assert sum(name.endswith(".py") for name in archive.namelist()) == len(
+            list(copy.rglob("*.py"))
+        )
+        archive.extractall(site)
+    where = python(
+        "-c",
+        "import torchsub.kernels.cpu as k; print(k.__file__)",
+        cwd=tmp_path,
+        PYTHONPATH=str(site),
+    )
+    assert Path(where.strip()).is_relative_to(site)
+    printed = python(ROOT / "examples" / "image_summary.py", cwd=tmp_path, PYTHONPATH=str(site))
+    assert "30 exemplars for 1,797 images" in printed
