@@ -33,9 +33,9 @@ def default_method(targets: Targets) -> None:
     before = timed(one_pass)[1]
     excess, seconds, memory = [], [], []
     for seed in range(5):
-        # The better of two, as for NumPy.
+        # The best of three: a virtual machine can take seconds to hand out fresh memory.
         result, time, peak = min(
-            (measured(partial(run, seed)) for _ in range(2)), key=lambda m: m[1]
+            (measured(partial(run, seed)) for _ in range(3)), key=lambda m: m[1]
         )
         excess.append(100 * ((result.cost or 0) / EXACT_COST - 1))
         seconds.append(time)
@@ -90,6 +90,27 @@ def quality(targets: Targets) -> None:
         high=2,
         detail=detail,
     )
+
+
+def outliers(targets: Targets) -> None:
+    """Squared distances with heavy tails, where a uniform sample goes badly wrong."""
+    rng, pickups = np.random.default_rng(0), _data.uber().points.numpy()
+    for name, x in (
+        ("Student's t", rng.standard_t(2.5, (60_000, 3))),
+        ("Uber pickups", rng.permutation(pickups)[:60_000]),
+    ):
+        objective = from_points(x)
+        exact = ts.maximize(objective, 50, method=ts.Greedy()).cost or 0
+        for method in (ts.Adaptive(), ts.MiniBatch(batch_size=8192)):
+            costs = [
+                ts.maximize(objective, 50, method=method, seed=seed).cost or 0 for seed in range(5)
+            ]
+            what = f"{type(method).__name__}, 60,000² {name}, k=50: worst % over exact cost"
+            targets.add(
+                what,
+                100 * (max(costs) / exact - 1),
+                detail=f"mean {100 * (np.mean(costs) / exact - 1):.2f}",
+            )
 
 
 def independence(targets: Targets) -> None:
@@ -185,7 +206,10 @@ def growth(targets: Targets) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (default_method, quality, independence, exact, growth)}
+    parts = {
+        part.__name__: part
+        for part in (default_method, quality, outliers, independence, exact, growth)
+    }
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     names, targets = arguments.parse_args().only, Targets("scale")

@@ -45,7 +45,12 @@ def backend(request, _on_the_cpu_by_default, monkeypatch):
 def no_shortcuts(monkeypatch):
     """Make small problems take the paths of large ones: updates, lazy blocks, screens and races."""
     monkeypatch.setattr(exact, "_TINY_PASS", 0)
-    for name, value in {"_SCREEN_ROWS": 2, "_SCREEN_ROWS_PER_PICK": 0, "_SCREEN_TIME": 0}.items():
+    for name, value in {
+        "_SCREEN_ROWS": 2,
+        "_SCREEN_ROWS_PER_PICK": 0,
+        "_SCREEN_TIME": 0,
+        "_FAIR_TIME": 0,
+    }.items():
         monkeypatch.setattr(adaptive, name, value)
     monkeypatch.setattr(search.LazySearch, "_FIRST_BLOCK", 1)
 

@@ -78,6 +78,12 @@ def answers():
         )
         assert ours.indices.tolist() == alone.indices.tolist()
 
+    far = POINTS.copy()
+    far[-3:] += 1000  # on the last rank only
+    sites = far[-30:]
+    uneven = ts.Sharded(ts.FacilityLocation.from_points(far[MINE], np.tile(sites, (20, 1))))
+    assert (ts.maximize(uneven, 3, method=ts.Adaptive(0.5), seed=0).indices % 30 >= 27).any()
+
     torch.manual_seed(RANK)
     drawn = ts.maximize(sharded, 1, method=ts.MiniBatch(batch_size=2000))
     assert everyone(drawn.seed) == [drawn.seed] * RANKS

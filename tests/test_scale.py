@@ -5,9 +5,13 @@ import tracemalloc
 import numpy as np
 import plain
 import pytest
+import torch
 
 import torchsub as ts
-from torchsub._objectives import fused, streams
+from torchsub._methods import focus
+from torchsub._methods.base import Run
+from torchsub._objectives import fused, fused_terms, streams
+from torchsub._problem import posed
 from torchsub.kernels.sources import Dense
 
 from_points = ts.FacilityLocation.from_points
@@ -149,3 +153,54 @@ def test_adaptive_draws_more_rows_when_a_sample_shows_no_gain(backend):
     objective = ts.Coverage.from_edges(np.arange(400_000), columns)
     result = ts.maximize(objective, 4, method=ts.Adaptive(0.5), seed=0)
     assert sorted(result.indices.tolist()) == [0, 70, 80, 90]
+
+
+@pytest.mark.parametrize("pool", [1 << 20, 1])
+def test_adaptive_finds_the_few_rows_that_matter(backend, monkeypatch, pool):
+    monkeypatch.setattr(focus, "_POOL_ROWS", pool)  # at 1, the pool is itself a sample
+    rng, method = np.random.default_rng(0), ts.Adaptive(0.5)
+    x = rng.normal(size=(200_000, 2))
+    x[:40] += np.repeat([[300, 0], [0, 300], [-300, 0], [0, -300]], 10, 0)
+    weights = np.ones(len(x))
+    weights[:40] = 1e4
+    for objective in (
+        from_points(x, x[:400]),
+        from_points(x / 50, x[:400] / 50, "manhattan", weights=weights),
+    ):
+        exact = ts.maximize(objective, 7, method=ts.Greedy())
+        for seed in range(3):
+            assert ts.maximize(objective, 7, method=method, seed=seed).cost < 1.3 * exact.cost
+        assert (
+            ts.maximize(objective, 7, method=ts.Sparsifier(batch_size=1000), seed=0).cost
+            > 3 * exact.cost
+        )
+
+
+def test_leaning_samples_are_unbiased():
+    x = np.random.default_rng(1).standard_t(2, (20_000, 2))
+    objective, picks = from_points(x, x[:9]), torch.tensor([0])
+    run = Run(posed(objective, 3, None, (), None, None), 0, absolute=False)
+    leaning, estimates = focus.Focus(run, 200), []
+    assert leaning.shifts(picks, 200)
+    for _ in range(500):
+        batch = run.batch(leaning.draw(200))
+        batch.follow(picks)
+        estimates.append(batch.gains()[1:].numpy())
+    truth = [objective.value([0, e]) - objective.value([0]) for e in range(1, 9)]
+    assert (np.abs(np.mean(estimates, 0) - truth) < 4 * np.std(estimates, 0) / 500**0.5).all()
+
+
+def test_lazy_search_may_copy_the_matrix_by_columns(monkeypatch):
+    monkeypatch.setattr(fused_terms, "_CACHE_BYTES", 0)
+    distances = np.random.default_rng(2).random((131, 150))
+    objective, copies = ts.FacilityLocation.from_distances(distances), []
+    monkeypatch.setattr(
+        fused_terms,
+        "Rows",
+        lambda *a, rows=fused_terms.Rows: copies.append(a == (150,)) or rows(*a),
+    )
+    lazy, full = (
+        ts.maximize(objective, 30, method=ts.Greedy(search)) for search in ("lazy", "full")
+    )
+    assert sum(copies) == 1
+    assert lazy.indices.tolist() == full.indices.tolist()

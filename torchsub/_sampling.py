@@ -68,31 +68,39 @@ class Uniform(Sampler):
 
 
 class Weighted(Sampler):
-    """pᵢ = maxₑ fⁱ(e) / F(e).
-
-    Row i is kept if a Poisson process puts a point in its stretch of length −ln(1 − αᵢ), which
-    happens with probability αᵢ, independently of the other rows.
-    """
+    """pᵢ = maxₑ fⁱ(e) / F(e)."""
 
     def __init__(self, objective: Objective, alpha: float) -> None:
         self.objective = objective
         importance = importance_of(objective)
         alpha = max(alpha, 1 / importance.total) if importance.total else alpha
-        self.chances = [np.minimum(1.0, alpha * p) for p in importance.by_part]
-        self.certain = [np.flatnonzero(chances == 1) for chances in self.chances]
-        self.ends = [np.cumsum(-np.log1p(-c * (c < 1))) for c in self.chances]
+        self.chances = [Chances(np.minimum(1.0, alpha * p)) for p in importance.by_part]
         # Rows with pᵢ = 0 are worth nothing to any candidate, so leaving them out loses nothing.
-        left_out = sum(int(((c > 0) & (c < 1)).sum()) for c in self.chances)
+        left_out = sum(int(((c.values > 0) & (c.values < 1)).sum()) for c in self.chances)
         self.reads_everything = not objective._ranks.count(left_out)
 
     def share(self, place: int, part: Objective, factor: float, rng: np.random.Generator) -> Share:
-        ends = self.ends[place]
-        length = ends[-1] if len(ends) else 0.0
-        points = np.sort(rng.random(rng.poisson(length))) * length
-        hit = np.searchsorted(ends, points, side="right")
-        ids = np.union1d(hit[hit < len(ends)], self.certain[place]).astype(np.int64)
-        boost = 1 / self.chances[place][ids]
+        ids, boost = self.chances[place].draw(rng)
         return Share(part, factor, upload(ids, part.device), upload(boost, part.device))
+
+
+class Chances:
+    """Keeps id i with probability `values[i]`, independently of the others.
+
+    It is kept if a Poisson process puts a point in its stretch of length −ln(1 − values[i]).
+    """
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values, self.certain = values, np.flatnonzero(values == 1)
+        self.ends = np.cumsum(-np.log1p(-values * (values < 1)))
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ids kept, and the reciprocals of their chances."""
+        length = self.ends[-1] if len(self.ends) else 0.0
+        points = np.sort(rng.random(rng.poisson(length))) * length
+        hit = np.searchsorted(self.ends, points, side="right")
+        ids = np.union1d(hit[hit < len(self.ends)], self.certain).astype(np.int64)
+        return ids, 1 / self.values[ids]
 
 
 def bernoulli_ids(size: int, rate: float, rng: np.random.Generator) -> np.ndarray:

@@ -178,11 +178,12 @@ def copy_rows(
     matrix: Matrix, ids: ndarray, columns: ndarray, start: int, stop: int, out: ndarray
 ) -> None:
     flat, row_stride, stride, sign = matrix
-    for i in range(start, stop):
-        row = id_at(ids, i) * row_stride
-        prefetch(
-            flat,
-            id_at(ids, min(i + 6 * _AHEAD, stop - 1)) * row_stride + id_at(columns, 0) * stride,
-        )
-        for j in range(out.shape[1]):
-            out[i, j] = sign * as_float64(flat[np.uintp(row + id_at(columns, j) * stride)])
+    step = out.shape[1] if stride == 1 else 64  # to transpose, use each cache line while it is near
+    for top in range(start, stop, 64):
+        for left in range(0, out.shape[1], step):
+            for i in range(top, min(top + 64, stop)):
+                row, coming = id_at(ids, i), id_at(ids, min(i + 6 * _AHEAD, stop - 1))
+                prefetch(flat, coming * row_stride + id_at(columns, left) * stride)
+                for j in range(left, min(left + step, out.shape[1])):
+                    place = row * row_stride + id_at(columns, j) * stride
+                    out[np.uintp(i), np.uintp(j)] = sign * as_float64(flat[np.uintp(place)])

@@ -12,14 +12,16 @@ from .. import _checks
 from .._batch import Batch, everything
 from .._sampling import Uniform
 from .base import Choice, Method, Options, Run, Step
-from .exact import fastest_exact
+from .exact import Greedy
+from .focus import Focus
 from .search import UpdateSearch
 
 _USUAL_TOLERANCE = 0.05
-# At the usual tolerance, the screen has the most rows that any of these three gives.
+# At the usual tolerance, the screen has the most rows that any of these gives.
 _SCREEN_ROWS = 2048
 _SCREEN_ROWS_PER_PICK = 40
 _SCREEN_TIME = 500_000  # nanoseconds a pass: when rows are cheap, take many
+_FAIR_TIME = 300_000_000  # and for up to this, a few times the least number
 _LEADERS = 32
 _GROWTH = 4
 _GROUPS = 8  # independent samples at each size, whose spread gives the standard error
@@ -33,7 +35,8 @@ class Adaptive(Method):
 
     One kept sample ranks all candidates. The leaders then race on samples that grow fourfold, up
     to all rows, until no rival can beat the best by more than `tolerance`. The first sample grows
-    too, whenever it shows no gain or proves to be mostly noise.
+    too, whenever it shows no gain or proves to be mostly noise. Where a few rows hold much of what
+    is left to gain, such as outliers or the last uncovered ones, samples lean towards them.
 
     It is guaranteed that the picks are feasible, and that a step gains nothing only if no feasible
     candidate would gain anything. Closeness to exact greedy is measured, not proved.
@@ -55,49 +58,55 @@ class Adaptive(Method):
     def _screen_rows(self, run: Run) -> float:
         traits, problem = run.objective._traits, run.problem
         picks = (problem.expected_steps or 0) + problem.initial.shape[0]
-        cheap = _SCREEN_TIME * traits.rows / traits.pass_cost
+        row_cost = traits.pass_cost / max(1, traits.rows)
+        cheap = max(
+            _SCREEN_TIME / row_cost, min(4 * _SCREEN_ROWS, _FAIR_TIME / row_cost, traits.rows / 8)
+        )
         rows = max(_SCREEN_ROWS, _SCREEN_ROWS_PER_PICK * picks, cheap)
         return rows * _USUAL_TOLERANCE / self.tolerance if self.tolerance else math.inf
 
     def _start(self, run: Run, thorough: bool) -> Step:
         rows = self._screen_rows(run)
+        if _is_most(run, rows):
+            return Greedy()._start(run, thorough)
         run.sampler = Uniform(run.objective, _GROWTH**3 * rows)  # to compare finished sets on
         return _Race(run, rows, self.tolerance)
 
 
 class _Race:
+    screen: Batch | None = None
+    exact: Step | None = None  # takes over if the screen grows to most of the rows
+
     def __init__(self, run: Run, rows: float, tolerance: float) -> None:
-        self.run, self.tolerance = run, tolerance
-        self.rounds: dict[float, list[Batch]] = {}
-        self._screen_with(rows)
+        self.run, self.rows, self.tolerance = run, rows, tolerance
+        self.focus = Focus(run, rows)
 
     def __call__(self, picks: Tensor, options: Options) -> Choice:
-        while not self.is_exact:
-            choice = self._runner_up(picks, options) or self._attempt(picks, options)
+        if self.exact is None and self.focus.shifts(picks, self.rows):
+            self.screen = None
+        while self.exact is None:
+            screen = self.screen or self._new_screen()
+            choice = self._runner_up(picks, options) or self._attempt(screen, picks, options)
             if choice is not None:
                 return choice
-            self._screen_with(self.rows * _GROWTH)
-        return self.exact(self.screen, picks, options)
+            del screen  # free it before the next one is stored
+            self.screen, self.rows = None, self.rows * _GROWTH
+            if _is_most(self.run, self.rows):
+                self.exact = Greedy()._start(self.run, thorough=False)
+        return self.exact(picks, options)
 
-    def _screen_with(self, rows: float) -> None:
-        run, self.rows = self.run, rows
-        self.is_exact = self._is_most(rows)
-        self.rounds = {size: kept for size, kept in self.rounds.items() if size > rows}
-        vars(self).pop("screen", None)  # free it before the next one is stored
-        sample = (
-            everything(run.objective)
-            if self.is_exact
-            else Uniform(run.objective, rows).draw(run.row_rng)
-        )
-        self.screen = run.batch(sample, reuse=True)
-        self.exact, self.updates = fastest_exact(run), UpdateSearch(run)
+    def _new_screen(self) -> Batch:
+        self.rounds: dict[float, list[Batch]] = {}
+        self.final: tuple[float, Tensor, float] | None = None  # the last race: rows, leaders, best
         # Gains only fall, so what a race found caps a candidate that the screen keeps overrating.
         self.caps: Tensor | None = None
-        self.final: tuple[float, Tensor, float] | None = None  # the last race: rows, leaders, best
+        self.updates = UpdateSearch(self.run)
+        self.screen = self.run.batch(self.focus.draw(self.rows), reuse=True)
+        return self.screen
 
-    def _attempt(self, picks: Tensor, options: Options) -> Choice | None:
+    def _attempt(self, screen: Batch, picks: Tensor, options: Options) -> Choice | None:
         """Return the step's winner, or None if the screen is too small to find it."""
-        gains, shifted = self.updates.current(self.screen, picks, options), self.screen.is_shifted
+        gains, shifted = self.updates.current(screen, picks, options), screen.is_shifted
         if self.caps is None:
             self.caps = torch.full_like(gains, math.inf)
         hopes = options.rank(gains.minimum(self.caps)).masked_fill(~options.mask, -math.inf)
@@ -154,16 +163,23 @@ class _Race:
         return gains, place, Choice(leaders[place], mean[place], sample)
 
     def _round(self, rows: float) -> list[Batch]:
+        run, focus = self.run, self.focus
         if rows not in self.rounds:
-            run, sampler = self.run, Uniform(self.run.objective, rows / _GROUPS)
-            if self._is_most(2 * rows):  # an exact answer is worth a few times the rows
+            # An exact answer is worth a few times the rows, and so is the pool's if it is uneven.
+            if 4 * rows >= focus.rows and (
+                focus.rows == run.objective._traits.rows
+                or (focus.potentials and self.rows < focus.rows / 4)
+            ):
+                self.rounds[rows] = [focus.pool]
+            elif _is_most(run, 2 * rows):
                 self.rounds[rows] = [run.batch(everything(run.objective))]
             else:
-                self.rounds[rows] = [run.batch(sampler.draw(run.row_rng)) for _ in range(_GROUPS)]
+                self.rounds[rows] = [run.batch(focus.draw(rows / _GROUPS)) for _ in range(_GROUPS)]
         return self.rounds[rows]
 
-    def _is_most(self, rows: float) -> bool:
-        return 2 * rows >= self.run.objective._traits.rows
+
+def _is_most(run: Run, rows: float) -> bool:
+    return 2 * rows >= run.objective._traits.rows
 
 
 def _upper(values: Tensor) -> Tensor:

@@ -41,12 +41,12 @@ class Greedy(Method):
 
     def _start(self, run: Run, thorough: bool) -> Step:
         search = (
-            fastest_exact(run) if self.search == "auto" else search_for(self.search, run, thorough)
+            _fastest_exact(run) if self.search == "auto" else search_for(self.search, run, thorough)
         )
         return partial(search, run.batch(everything(run.objective), reuse=run.problem.steps > 1))
 
 
-def fastest_exact(run: Run) -> Search:
+def _fastest_exact(run: Run) -> Search:
     traits = run.objective._traits
     if traits.pass_cost < _TINY_PASS:
         return FullSearch(run)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -29,12 +30,19 @@ class Traits(NamedTuple):
     updatable: bool  # a pick changes few rows, and their share of each gain is cheap to take back
     integral: bool = False  # all gains are whole numbers, so no sum is rounded
     shifted: bool = False  # gains on the empty set leave out `_offset`
+    most_rows: float = math.inf  # that a method may keep a few numbers for, under a memory limit
 
     @staticmethod
     def combined(parts: list[Traits]) -> Traits:
-        rows, cost, stored, updatable, integral, shifted = zip(*parts)
+        rows, cost, stored, updatable, integral, shifted, most = zip(*parts)
         return Traits(
-            sum(rows), sum(cost), all(stored), all(updatable), all(integral), any(shifted)
+            sum(rows),
+            sum(cost),
+            all(stored),
+            all(updatable),
+            all(integral),
+            any(shifted),
+            min(most),
         )
 
 

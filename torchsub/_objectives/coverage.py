@@ -13,7 +13,13 @@ from torch import Tensor
 from .. import _checks, _matrices
 from ..kernels.backend import choose
 from .fused import Fused
+from .fused_terms import RuleTerms
 from .rules import Best
+
+
+class _CoverageTerms(RuleTerms):
+    def potential(self) -> Tensor:
+        return self.weighted(1 - self.state)
 
 
 class Coverage(Fused):
@@ -29,6 +35,7 @@ class Coverage(Fused):
     """
 
     _rule = Best()
+    _terms_class = _CoverageTerms
 
     def __init__(
         self,

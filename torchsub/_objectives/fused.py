@@ -38,6 +38,7 @@ class Fused(Objective):
             stored=isinstance(source, Dense | Sparse),
             # Updates read whole rows, and those are scattered in a column-major matrix.
             updatable=self._rule.largest and getattr(source, "row_major", True),
+            most_rows=math.inf if self._budget.limit is None else self._budget.available() / 256,
         )
 
     def _load(
@@ -137,15 +138,14 @@ class Fused(Objective):
         budget.require(
             fixed + _ROW_BYTES, f"Scoring {self.shape[1]} candidates", "pass fewer candidates"
         )
-        needed = fixed + _ROW_BYTES * rows.size
-        if not budget.fits(needed):
+        if not self._has_room(rows.size, 0):
             step = max(1, (budget.available() - fixed) // _ROW_BYTES)
             return Chunks(self, rows, min(step, _STREAMED_ROWS))
         if isinstance(source, Stream) and rows.size > _STREAMED_ROWS:
             return Chunks(self, rows, _STREAMED_ROWS)
         size = rows.size * self.shape[1] * source.dtype.itemsize
         size += 0 if ids is None else size // 3  # room for a method's other samples
-        if reuse and is_costly(source) and budget.fits(needed + size):
+        if reuse and is_costly(source) and self._has_room(rows.size, size):
             stored = Dense(self._kernels.entries(source, rows))
             if ids is None:  # the traits stay, so that a later run chooses as it would have alone
                 self._source, self._stored_bytes = stored, size
@@ -164,6 +164,9 @@ class Fused(Objective):
         ):
             return self._terms_class(self, rows, source.tile(rows.ids, None)[0], None)  # read once
         return self._terms_class(self, rows, source, rows.ids)
+
+    def _has_room(self, rows: int, size: int) -> bool:
+        return self._budget.fits(self._needed_bytes(rows) + size)
 
     def _needed_bytes(self, rows: int) -> int:
         """The working memory for a state of so many rows."""

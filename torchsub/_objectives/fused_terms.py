@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .fused import Fused
 
 _WORTH_STORING = 1.25  # nanoseconds an entry, above which a few passes repay writing the matrix
+_COPY_PASSES = 6  # what transposing a matrix costs, in passes over it
+_CACHE_BYTES = 4 << 20  # a smaller matrix is cheap to read in any order
 
 
 def is_costly(source: Source) -> bool:
@@ -33,6 +35,8 @@ class RuleTerms(Terms):
         self.bare = Rows(rows.size, reading)
         self.state = self.zeros(rows.size)
         self._current: Rows | None = None
+        self._columns: Dense | None = None
+        self._gathered = 0
         self._recent: tuple[list[int], Dense] | None = None
 
     def add(self, picks: Tensor) -> None:
@@ -44,7 +48,32 @@ class RuleTerms(Terms):
         self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
 
     def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
-        return self.kernels.gains(self.source, self.formula, self.current(), candidates, mask)
+        source = self.source if candidates is None else self._for_columns(candidates.shape[0])
+        return self.kernels.gains(source, self.formula, self.current(), candidates, mask)
+
+    def _for_columns(self, width: int) -> Source:
+        """Reading a column of a row-major matrix drags in its neighbours. Once that waste has cost
+        as much as a column-major copy would, make the copy, if it fits.
+        """
+        source, (size, whole) = self.source, self.source.shape
+        if (
+            self._columns is None
+            and isinstance(source, Dense)
+            and source.row_major
+            and self.bare.ids is None
+        ):
+            before, self._gathered = self._gathered, self._gathered + min(16 * width, 3 * whole)
+            room = size * whole * source.dtype.itemsize
+            if (
+                before < _COPY_PASSES * whole <= self._gathered
+                and source.device.type == "cpu"
+                and room > _CACHE_BYTES
+                and self.objective._has_room(size, room)
+            ):
+                self._columns = Dense(
+                    self.kernels.entries(Dense(source.matrix.T, source.sign), Rows(whole)).T
+                )
+        return self._columns or source
 
     def audition(self, candidates: Tensor) -> Tensor:
         size = self.rows.size * candidates.shape[0] * self.source.dtype.itemsize
@@ -108,6 +137,9 @@ class DistanceTerms(RuleTerms):
     def peaks(self, scale: Tensor) -> Tensor:
         self.state.copy_(-self.farthest())
         return super().peaks(scale)
+
+    def potential(self) -> Tensor:
+        return super().potential() if self.is_empty else self.weighted((-self.state).clamp_(min=0))
 
     def farthest(self) -> Tensor:
         out, flip = self.zeros(self.rows.size) - math.inf, self.zeros(self.source.shape[1]) - 1

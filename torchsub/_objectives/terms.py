@@ -77,6 +77,10 @@ class Terms(ABC):
 
         return search(self, every)
 
+    def potential(self) -> Tensor:
+        """For each row, a rough measure of what it can still gain. It only guides sampling."""
+        return self.weighted(self.zeros(self.rows.size) + 1)
+
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.rows.weight is None else values * self.rows.weight
 
@@ -164,6 +168,9 @@ class Chunks(Terms):
 
     def peaks(self, scale: Tensor) -> Tensor:
         return torch.cat([piece.peaks(scale) for piece in self.pieces()])
+
+    def potential(self) -> Tensor:
+        return torch.cat([piece.potential() for piece in self.pieces()])
 
     def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
         total, read = self.zeros(self.objective.shape[1]), 0
