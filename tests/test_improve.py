@@ -88,7 +88,9 @@ def test_float32_distances_cannot_falsify_a_tight_bound(backend, limit):
 
 def test_refine_says_when_its_tables_do_not_fit(backend):
     x = np.random.default_rng(1).random((5000, 2))
-    tight, roomy = (ts.FacilityLocation.from_points(x[:30], x, memory_limit=limit) for limit in (1 << 20, None))
+    tight, roomy = (
+        ts.FacilityLocation.from_points(x[:30], x, memory_limit=limit) for limit in (1 << 20, None)
+    )
     with pytest.warns(RuntimeWarning, match="slower search"):
         refined = ts.refine(ts.maximize(tight, 9))
     assert refined.cost < ts.maximize(roomy, 9).cost

@@ -23,12 +23,19 @@ def run(*arguments, **environment):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "file", ["test_kernels.py", "test_backends_agree.py", "test_properties.py"]
-)
+INTERPRETED = {
+    "test_kernels.py": "triton",
+    "test_backends_agree.py": "triton",
+    "test_properties.py": "triton",
+    "test_objectives.py": "triton",
+    "test_improve.py": "triton and (no_bound or refinements)",  # the others take minutes this way
+}
+
+
+@pytest.mark.parametrize("file", INTERPRETED)
 def test_in_the_interpreter(file):
     # The interpreter must be chosen before Triton is imported, so it gets its own process.
-    options = "-q", "-x", "-k", "triton", "-p", "no:cacheprovider"
+    options = "-q", "-x", "-k", INTERPRETED[file], "-p", "no:cacheprovider"
     summary = run("-m", "pytest", HERE.parent / file, *options, TRITON_INTERPRET="1").splitlines()[
         -1
     ]
