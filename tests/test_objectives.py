@@ -162,3 +162,10 @@ def test_results_print_and_pickle(backend):
     copy = pickle.loads(pickle.dumps(result))
     assert (copy.value, copy.method) == (result.value, result.method)
     assert "value=" in repr(result)
+
+
+def test_a_pick_that_the_threshold_replaces_reports_its_own_gain(backend):
+    objective = from_points(np.arange(50.0)[:, None])
+    best = objective.value([24])
+    result = ts.maximize(objective, min_gain=best, method=ts.MiniBatch(batch_size=1), seed=0)
+    assert (result.indices.tolist(), result.estimated_gains.tolist()) == ([24], [best])

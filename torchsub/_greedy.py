@@ -71,24 +71,28 @@ def maximize(
                 min_gain=problem.min_gain,
             )
         price = prices(problem.constraint)
-        run = Run(problem, seed_for(objective, seed), absolute=price is not None)
+        run = Run(
+            problem, seed_for(objective, seed), absolute=price is not None or problem.has_goal
+        )
         method = (method or _default_method(run))._resolve(run)
         progress = progress if ranks.rank == 0 else False
         with Progress(progress, problem.expected_steps if price is None else None) as bar:
             trail = _greedy(run, method, price, bar)
             if price is not None and len(trail.picks):
-                trail = _better(run, price, trail, _greedy(run, method, None, bar))
+                trail = _better(run, price, trail, _greedy(run, method, None, bar, thorough=True))
         if problem.target is not None and not trail.reached:
             warnings.warn(f"The run ended before reaching target={problem.target:g}.", stacklevel=2)
         return Result(run, method, trail)
 
 
-def _greedy(run: Run, method: Method, price: Tensor | None, bar: Progress) -> Trail:
+def _greedy(
+    run: Run, method: Method, price: Tensor | None, bar: Progress, thorough: bool = False
+) -> Trail:
     problem, start = run.problem, run.problem.initial.shape[0]
     picks = torch.cat([problem.initial, problem.initial.new_empty(problem.steps)])
     mask, gains = problem.feasible(problem.initial), []
     goal = Goal(run) if problem.has_goal else None
-    step = method._start(run, thorough=run.absolute and price is None) if problem.steps else None
+    step = method._start(run, thorough) if problem.steps else None
 
     for j in range(start, start + problem.steps):
         chosen = picks[:j]

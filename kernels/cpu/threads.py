@@ -7,6 +7,7 @@ take cores from a second pool. Elsewhere they run on an ordinary pool.
 """
 
 import ctypes
+import math
 import os
 import sys
 from collections import deque
@@ -25,7 +26,9 @@ _LONGEST_TASK = 50_000_000  # nanoseconds between two chances for Ctrl-C
 
 def lanes_for(size: int, cost: float) -> int:
     """How many threads to use on `size` items of `cost` nanoseconds each."""
-    useful = min(size, int(size * cost / _WORTH_A_THREAD))
+    # Threads start one after another, through the GIL, so their best number grows as a root.
+    shares = size * cost / _WORTH_A_THREAD
+    useful = int(min(size, shares, 2 * math.sqrt(shares)))
     return 1 if useful < 2 else min(useful, torch.get_num_threads())
 
 
@@ -56,8 +59,10 @@ def spread(
         except BaseException as error:
             errors.append(error)
 
-    if lanes > 1 and (run_team := _openmp()) is not None:
-        run_team(_Work(work), None, torch.get_num_threads(), 0)
+    # OpenMP rebuilds a team that changes size, and waking all of it for a few lanes is a waste.
+    team = torch.get_num_threads()
+    if lanes > max(1, team // 2) and (run_team := _openmp()) is not None:
+        run_team(_Work(work), None, team, 0)
     else:
         futures = [_pool().submit(work) for _ in range(1, lanes)]
         work()

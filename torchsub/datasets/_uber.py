@@ -48,9 +48,7 @@ def load_uber(path: PathLike, centres: int | PathLike = 100, seed: int = 0) -> P
 def _read_places(path: PathLike) -> np.ndarray:
     lines = read_lines(path, "*.csv*")
     start, delimiter, header, (latitude, longitude) = _find_header(path, lines)
-    reader = csv.reader(
-        lines[start + 1 :], delimiter=delimiter, skipinitialspace=True, strict=False
-    )
+    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
     places, done = [], 0
 
     def fault(cause: str) -> ValueError:
@@ -59,9 +57,8 @@ def _read_places(path: PathLike) -> np.ndarray:
     try:
         for cells in reader:
             # A quoted line break is fine, unless the quote has swallowed other rows.
-            if reader.line_num > done + 1 and "".join(
-                lines[start + 1 + done : start + 1 + reader.line_num]
-            ).count(delimiter) > len(header):
+            spanned = lines[start + 1 + done : start + 1 + reader.line_num]
+            if len(spanned) > 1 and "".join(spanned).count(delimiter) > len(header):
                 raise fault("a quotation mark is not closed")
             if "".join(cells).strip():
                 if len(cells) < len(header) or "".join(cells[len(header) :]).strip():
