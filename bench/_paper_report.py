@@ -113,10 +113,11 @@ def draw(
 
 def claims(points: list[Point]) -> list[dict[str, Any]]:
     """Compare the variants at k = 20, or the largest k below it."""
-    k, rows = max(point["k"] for point in points if point["k"] <= 20), []
+    rows = []
     for name, search, beta in dict.fromkeys(
         (p["data"], p["search"], p["beta"]) for p in points if p["beta"]
     ):
+        k = max(p["k"] for p in among(points, data=name, search=search) if p["k"] <= 20)
         here = {
             (p["method"], p["sampling"]): p
             for p in among(points, data=name, search=search, beta=beta, k=k)
@@ -131,6 +132,7 @@ def claims(points: list[Point]) -> list[dict[str, Any]]:
             {
                 "data": name,
                 "search": f"ε = {search}" if search else "lazy",
+                "k": k,
                 "β": f"{beta:g}",
                 "mini-batch utility, %": interval(100 * value[batch]),
                 "less sparsifier": interval(100 * (value[batch] - value[sparsifier])),

@@ -51,7 +51,9 @@ def plan(rows: int, is_images: bool, quick: bool) -> Iterator[Point]:
     """Yield the settings of every point. A search of None is lazy; a number is ε."""
     betas = [beta for beta in BETAS[: 3 if quick else 4] if beta * rows >= 3]
     for search in (None, 0.1, 0.2) if is_images else (None,):
-        for k in (5, 10) if quick else (5, 10, 20) if search else (5, 10, 20, 40):
+        # The stochastic baseline is run 20 times on all rows, which is slow at 50,000².
+        is_brief = quick or (search and rows > 10_000)
+        for k in (5, 10) if is_brief else (5, 10, 20) if search else (5, 10, 20, 40):
             yield {"search": search, "k": k, "method": "Greedy", "sampling": None, "beta": None}
             for method, sampling, beta in product(
                 ("MiniBatch", "Sparsifier"), ("uniform", "weighted"), betas

@@ -21,6 +21,7 @@ import torch
 _FIRST_PROCESS = os.getpid()
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _WORTH_A_THREAD = 100_000  # nanoseconds of work; waking a thread takes about half as long
+_LONG_TASK = 1_000_000  # nanoseconds, beside which the cost of starting one is small
 _LONGEST_TASK = 50_000_000  # nanoseconds between two chances for Ctrl-C
 
 
@@ -40,7 +41,11 @@ def spread(
     Ranges start at multiples of `unit`. Which lane gets which range is fixed, and a lane takes
     its ranges in order, so sums kept by lane come out the same on every run.
     """
-    lanes = lanes or lanes_for(size, cost)
+    threads = lanes or lanes_for(size, cost)
+    if not lanes:  # nothing is kept by lane, so have several each: a delayed thread takes fewer
+        lanes = threads * (
+            1 if threads == 1 else max(1, min(8, int(size * cost / (threads * _LONG_TASK))))
+        )
     rounds = 1 + int(size * cost / (lanes * _LONGEST_TASK))
     if lanes == rounds == 1:
         task(0, 0, size)
@@ -61,10 +66,10 @@ def spread(
 
     # OpenMP rebuilds a team that changes size, and waking all of it for a few lanes is a waste.
     team = torch.get_num_threads()
-    if lanes > max(1, team // 2) and (run_team := _openmp()) is not None:
+    if threads > max(1, team // 2) and (run_team := _openmp()) is not None:
         run_team(_Work(work), None, team, 0)
     else:
-        futures = [_pool().submit(work) for _ in range(1, lanes)]
+        futures = [_pool().submit(work) for _ in range(1, threads)]
         work()
         wait([future for future in futures if not future.cancel()])
     if errors:

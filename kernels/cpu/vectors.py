@@ -26,17 +26,7 @@ def raise_by_column(state: Tensor, transposed: Sparse, column: int) -> tuple[Ten
 
 
 def _raised(state: Tensor, places: ndarray, values: ndarray) -> tuple[Tensor, ...]:
-    changed, old, new = (
-        np.empty(len(values), np.int64),
-        np.empty(len(values)),
-        np.empty(len(values)),
-    )
-    count = compiled(_raise_state)(state.numpy(), places, values, changed, old, new)
-    return (
-        torch.from_numpy(changed[:count]),
-        torch.from_numpy(old[:count]),
-        torch.from_numpy(new[:count]),
-    )
+    return tuple(map(torch.from_numpy, compiled(_raise_state)(state.numpy(), places, values)))
 
 
 def rivals(
@@ -68,18 +58,25 @@ def all_within(values: Tensor, low: float, high: float) -> bool:
     return not summed(lambda *part: kernel(*inputs, *part), size, 0.25, 1)[0]
 
 
-def _raise_state(
-    state: ndarray, places: ndarray, values: ndarray, changed: ndarray, old: ndarray, new: ndarray
-) -> int:
-    count = 0
-    for i in range(len(values)):  # no branch: which rows rise is unpredictable
-        place, slot = id_at(places, i), np.uintp(count)
-        before, after = state[np.uintp(place)], np.float64(values[i])
-        changed[slot], old[slot], new[slot] = place, before, after
-        count += after > before
-    for i in range(count):
-        state[np.uintp(changed[i])] = new[i]
-    return count
+def _raise_state(state: ndarray, places: ndarray, values: ndarray) -> tuple[ndarray, ...]:
+    use_wide_vectors()
+    changed, count = np.empty(len(values), np.int64), 0
+    for first in range(0, len(values), _RUN):
+        size = min(_RUN, len(values) - first)
+        if not len(places):
+            rising = 0
+            for i in range(size):
+                rising += values[np.uintp(first + i)] > state[np.uintp(first + i)]
+            size *= rising > 0
+        for i in range(first, first + size):  # no branch: which rows rise is unpredictable
+            changed[np.uintp(count)] = i
+            count += values[np.uintp(i)] > state[np.uintp(id_at(places, i))]
+    old, new = np.empty(count), np.empty(count)
+    for slot in range(count):
+        place = id_at(places, changed[slot])
+        old[slot], new[slot] = state[np.uintp(place)], values[np.uintp(changed[slot])]
+        changed[slot], state[np.uintp(place)] = place, new[slot]
+    return changed[:count], old, new
 
 
 @helper
