@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import reference
+from . import reference, status
 from .formulas import Formula, identity, is_compilable
 from .sources import Rows, Source, Sparse, Tiled, wide
 
@@ -46,8 +47,7 @@ class Backend:
             return _load(self.name).gains(source, formula, rows, candidates, mask)
         total = torch.zeros(width, dtype=wide(source.device), device=source.device)
         if width and isinstance(source, Tiled):
-            for _, ids, piece in rows.pieces(source.tile_rows(width), source.device):
-                tile, columns = source.tile(ids, candidates)
+            for _, piece, tile, columns in _tiles(source, rows, candidates):
                 total += self.gains(tile, formula, piece, columns, mask)
         return total
 
@@ -64,12 +64,11 @@ class Backend:
     ) -> Tensor:
         """Combine scaleₑ · formula(xᵢₑ, aᵢ, bᵢ), over e, into outᵢ by maximum or by sum.
 
-        For a sparse source, a maximum must start from out ≥ 0.
+        For a sparse source, a maximum must start from no less than an absent entry would give.
         """
         width = source.width(candidates)
         if width and isinstance(source, Tiled):
-            for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
-                tile, columns = source.tile(ids, candidates)
+            for place, piece, tile, columns in _tiles(source, rows, candidates):
                 self.fold(tile, formula, piece, columns, out[place], largest=largest, scale=scale)
         elif width and rows.size:
             _load(self.name).fold(source, formula, largest, rows, candidates, scale, out)
@@ -82,10 +81,19 @@ class Backend:
             return _load(self.name).entries(source, rows, candidates)
         out = torch.empty((rows.size, width), dtype=source.dtype, device=source.device)
         if width and isinstance(source, Tiled):
-            for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
-                tile, columns = source.tile(ids, candidates)
+            for place, piece, tile, columns in _tiles(source, rows, candidates):
                 out[place] = self.entries(tile, piece, columns)
         return out
+
+    def tiles(
+        self, source: Source, rows: Rows, candidates: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Yield the entries in runs of rows that fit a tile, each with its place in `rows`."""
+        step = max(1, source.tile_bytes // (16 * max(1, source.width(candidates))))
+        for place, ids, piece in rows.pieces(step, source.device):
+            status.share = place.start / rows.size or None
+            yield place, self.entries(source, Rows(piece.size, ids), candidates)
+        status.share = None
 
     def raise_state(
         self, source: Source, rows: Rows, state: Tensor, pick: Tensor
@@ -122,9 +130,21 @@ class Backend:
         """Count the places in `mask` that score at least `scores[pick]` − `margin`."""
         return _load(self.name).count_reaching(scores, mask, pick, margin)
 
-    def all_within(self, values: Tensor, low: float, high: float) -> bool:
-        """Tell whether low ≤ x ≤ high throughout a vector or a matrix. NaN is not."""
-        return not values.numel() or _load(self.name).all_within(values, low, high)
+    def all_within(self, values: Tensor, low: float, high: float, least: float = 0.0) -> bool:
+        """Tell whether low ≤ x ≤ high throughout a vector or a matrix. NaN is not.
+
+        Neither is an x other than 0 whose size is below `least`.
+        """
+        return not values.numel() or _load(self.name).all_within(values, low, high, least)
+
+
+def _tiles(
+    source: Tiled, rows: Rows, candidates: Tensor | None
+) -> Iterator[tuple[slice, Rows, Source, Tensor | None]]:
+    for place, ids, piece in rows.pieces(source.tile_rows(source.width(candidates)), source.device):
+        status.share = place.start / rows.size or None
+        yield place, piece, *source.tile(ids, candidates)
+    status.share = None
 
 
 def choose(device: torch.device, formula: Formula = identity) -> Backend:

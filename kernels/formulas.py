@@ -2,7 +2,7 @@
 
 Each formula is written once. Here `op` is torch; the compiled backends rebind it to their own
 `maximum`, `minimum`, `sqrt`, `log1p` and `where`. Sparse kernels skip absent entries, so every
-formula must give exactly 0 at x = 0 for the `a` and `b` that sparse objectives pass.
+formula must give exactly 0 there (x = 0, but for distances) with the `a` and `b` that it is passed.
 """
 
 from collections.abc import Callable

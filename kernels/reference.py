@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .formulas import Formula, identity
-from .sources import CANCELLATION, Dense, Points, Rows, Source, Sparse, select, wide
+from .sources import CANCELLATION, TILE_BYTES, Dense, Points, Rows, Source, Sparse, select, wide
 
 
 def gains(
@@ -40,7 +40,7 @@ def fold(
         factors = column_factors(source, candidates, scale)
         for place, _, owners, columns, values in _stored_entries(source, formula, rows):
             factor = factors[columns]
-            values = torch.where(factor != 0, values * factor, 0)
+            values = torch.where(factor != 0, values * factor, -torch.inf if largest else 0)
             if largest:
                 out[place].scatter_reduce_(0, owners, values, "amax")
             else:
@@ -53,11 +53,12 @@ def fold(
 
 def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
     shape = rows.size, source.width(candidates)
-    out = torch.zeros(shape, dtype=source.dtype, device=source.device)
+    out = torch.empty(shape, dtype=source.dtype, device=source.device)
     if not isinstance(source, Sparse):
         for place, _, values in _tiles(source, identity, rows, candidates):
             out[place] = values
         return out
+    out.fill_(source.absent)
     slots = torch.full((source.shape[1],), -1, device=source.device)
     slots[slice(None) if candidates is None else candidates] = torch.arange(
         shape[1], device=source.device
@@ -107,9 +108,16 @@ def count_reaching(scores: Tensor, mask: Tensor, pick: Tensor, margin: float) ->
     return int(((scores >= scores[pick] - margin) & mask).sum())
 
 
-def all_within(values: Tensor, low: float, high: float) -> bool:
-    extremes = torch.stack(torch.aminmax(values)).tolist()  # NaN if any value is
-    return bool(low <= extremes[0] and extremes[1] <= high)
+def all_within(values: Tensor, low: float, high: float, least: float) -> bool:
+    # aminmax would take one pass, but copies whatever is not contiguous. Both ends are NaN if
+    # any value is.
+    ends = torch.aminmax(values) if values.is_contiguous() else (values.amin(), values.amax())
+    bottom, top = torch.stack(ends).tolist()
+    if not low <= bottom <= top <= high:
+        return False
+    step = max(1, TILE_BYTES * len(values) // (8 * values.numel()))
+    parts = values.split(step) if least else ()
+    return not any(((part.abs() < least) & (part != 0)).any() for part in parts)
 
 
 def column_factors(source: Source, candidates: Tensor | None, scale: Tensor | None) -> Tensor:
@@ -153,8 +161,14 @@ def _tiles(
 
 
 def _distances(source: Points, points: Tensor, sites: Tensor) -> Tensor:
-    if source.metric == "manhattan":
-        return torch.cdist(points, sites, p=1)
+    if source.metric in ("manhattan", "chebyshev"):
+        return torch.cdist(points, sites, p=1 if source.metric == "manhattan" else torch.inf)
+    if source.metric == "hamming":
+        return torch.cdist(points, sites, p=0) / source.dimensions
+    if source.metric == "jaccard":
+        shared = points @ sites.T
+        either = points.sum(1, keepdim=True) + sites.sum(1) - shared
+        return (either - shared) / either.clamp(min=1)
     if source.by_products:
         x, y = points - source.sites.centre, sites - source.sites.centre
         norms = x.square().sum(1, keepdim=True) + y.square().sum(1)

@@ -19,6 +19,9 @@ PRODUCT_DIMENSIONS = 16
 # An inner-product distance below this share of ‖x‖² + ‖y‖² has lost too many digits to
 # cancellation, and is computed again from differences.
 CANCELLATION = 2.0**-6
+# The relative error allowed for in a float32 distance. The usual one is a hundredth of it.
+ROUNDING = 2.0**-16
+METRICS = ("sqeuclidean", "euclidean", "manhattan", "chebyshev", "hamming", "jaccard")
 
 
 def wide(device: torch.device) -> torch.dtype:
@@ -57,6 +60,9 @@ class Source(ABC):
     # Rough nanoseconds for one core to get one entry: enough to size tasks and choose a method.
     entry_cost: float = 0.25
     packed_bytes: int = 0  # the copy of the candidates that kernels keep
+    is_rounded = False  # entries are computed in float32, and differ from those of `widened`
+    is_streamed = False  # the data may be larger than memory
+    may_be_infinite = False  # it is not known in advance that every entry is finite
 
     def width(self, candidates: Tensor | None) -> int:
         return self.shape[1] if candidates is None else candidates.shape[0]
@@ -68,6 +74,10 @@ class Source(ABC):
     def widened(self) -> Source:
         """The same entries, computed in float64 if they are computed at all."""
         return self
+
+    def error(self, entries: Tensor) -> Tensor:
+        """How far such entries of a rounded source can be from those of `widened`."""
+        return entries.abs() * ROUNDING
 
 
 class Dense(Source):
@@ -83,10 +93,15 @@ class Dense(Source):
 
 
 class Sparse(Source):
-    """Compressed rows: `starts` (N + 1,) int64, `columns` int32, `values` float32 or float64."""
+    """Compressed rows: `starts` (N + 1,) int64, `columns` int32, `values` float32 or float64.
 
-    def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, width: int) -> None:
-        self.starts, self.columns, self.values = starts, columns, values
+    Every entry that is not stored is `absent`.
+    """
+
+    def __init__(
+        self, starts: Tensor, columns: Tensor, values: Tensor, width: int, absent: float = 0.0
+    ) -> None:
+        self.starts, self.columns, self.values, self.absent = starts, columns, values, absent
         self.shape = (starts.shape[0] - 1, width)
         self.device, self.dtype = values.device, values.dtype
         self.row_length = max(1.0, values.shape[0] / max(1, self.shape[0]))
@@ -94,12 +109,12 @@ class Sparse(Source):
 
     def to(self, device: torch.device) -> Sparse:
         starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
-        return Sparse(starts, columns, values, self.shape[1])
+        return Sparse(starts, columns, values, self.shape[1], self.absent)
 
     def holding(self, values: Tensor) -> Sparse:
         """The same pattern with other values, widened to float32 if they are narrower."""
         values = values.to(torch.promote_types(values.dtype, torch.float32))
-        return Sparse(self.starts, self.columns, values, self.shape[1])
+        return Sparse(self.starts, self.columns, values, self.shape[1], self.absent)
 
     def owners(self) -> Tensor:
         """The row of every stored entry."""
@@ -111,7 +126,7 @@ class Sparse(Source):
         starts = torch.cat([lengths.new_zeros(1), lengths.cumsum(0)])
         places = torch.repeat_interleave(first - starts[:-1], lengths)
         places += torch.arange(len(places), device=self.device)
-        return Sparse(starts, self.columns[places], self.values[places], self.shape[1])
+        return Sparse(starts, self.columns[places], self.values[places], self.shape[1], self.absent)
 
     @cached_property
     def transposed(self) -> Sparse:
@@ -129,7 +144,10 @@ class Sparse(Source):
             every = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=self.device)
             first = torch.searchsorted(columns, every)
             rows, values = self.owners()[order].int(), self.values[order]
-        return Sparse(first, rows, values, self.shape[0])
+        return Sparse(first, rows, values, self.shape[0], self.absent)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "transposed"}
 
 
 @dataclass
@@ -141,21 +159,28 @@ class Sites:
 
     @cached_property
     def centre(self) -> Tensor:
-        """A point amid the data. Inner products are taken around it, so offsets do not cancel."""
-        some = self.points[:: max(1, self.points.shape[0] // 64)]
-        return some.mean(0, dtype=wide(some.device)).to(some.dtype)
+        """A point amid the data. Inner products are taken around it, so offsets do not cancel.
+
+        Outliers do not move a median, and whole coordinates stay whole around it.
+        """
+        some = self.points[:: max(1, self.points.shape[0] // 32)]
+        return some.sort(0).values[some.shape[0] // 2].clone()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "derived": {}}
 
 
 def distance_cost(dimensions: int, metric: str) -> float:
     if dimensions <= FEW_DIMENSIONS:
         return 0.3
-    return 1.0 + dimensions * (0.045 if metric == "manhattan" else 0.016)
+    return 1.0 + dimensions * (0.045 if metric in ("manhattan", "chebyshev", "hamming") else 0.016)
 
 
 class Points(Source):
-    """Entries −d(points[i], sites[e]), for "sqeuclidean", "euclidean" or "manhattan".
+    """Entries −d(points[i], sites[e]), for one of `METRICS`.
 
-    Points and sites are contiguous and share a dtype, float32 or float64.
+    Points and sites are contiguous and share a dtype, float32 or float64. For "jaccard" they hold
+    only 0 and 1.
     """
 
     def __init__(
@@ -172,12 +197,13 @@ class Points(Source):
         self.device = points.device
         precise = precise or self.dimensions <= FEW_DIMENSIONS
         self.dtype = wide(self.device) if precise else points.dtype
-        self.by_products = metric != "manhattan" and self.dimensions > PRODUCT_DIMENSIONS
+        self.is_rounded = self.dtype != wide(self.device)
+        self.by_products = metric.endswith("euclidean") and self.dimensions > PRODUCT_DIMENSIONS
         self.entry_cost = distance_cost(self.dimensions, metric)
         self.packed_bytes = sites.points.numel() * self.dtype.itemsize
 
-    def widened(self) -> Points:
-        if self.dtype == wide(self.device):
+    def widened(self) -> Source:
+        if not self.is_rounded:
             return self
         return Points(self.points, self.sites, self.metric, self.tile_bytes, precise=True)
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 
-from .. import formulas
+from .. import formulas, status
+from .intrinsics import VECTOR_BYTES
 
 # Kernels may reorder their sums. Helpers and formulas may not reorder anything, so an entry that
 # equals its row's state gives a gain of exactly zero in every kernel.
@@ -23,6 +25,17 @@ op.where = helper(lambda condition, x, y: x if condition else y)
 op.sqrt, op.log1p = np.sqrt, np.log1p
 
 
+class _Announcer(event.Listener):
+    def on_start(self, _: object) -> None:
+        status.compiling += 1
+
+    def on_end(self, _: object) -> None:
+        status.compiling -= 1
+
+
+event.register("numba:compile", _Announcer())
+
+
 @cache
 def compiled(kernel: Any, *, sees_nan: bool = False, **constants: Any) -> Any:
     """Return `kernel` as serial machine code that frees the GIL, with these globals fixed."""
@@ -31,7 +44,7 @@ def compiled(kernel: Any, *, sees_nan: bool = False, **constants: Any) -> Any:
         constants["formula"] = helper(formulas.rebound(constants["formula"], op=op))
     function = formulas.rebound(kernel, **constants)
     # Numba keys its cache on the name, and overlooks globals and helpers in other files.
-    function.__qualname__ = f"{kernel.__name__}_{label}_{_fingerprint()}"
+    function.__qualname__ = f"{kernel.__name__}_{label}_{VECTOR_BYTES}_{_fingerprint()}"
     fastmath = _REORDER if sees_nan else _REORDER | {"nnan"}
     options: Any = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:

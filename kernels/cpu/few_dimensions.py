@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..formulas import Formula
-from ..sources import Points, Rows
+from ..sources import METRICS, Points, Rows
 from .arrays import Terms, ids_of, load_terms, scale_of, terms_of
 from .compiler import compiled, helper
 from .intrinsics import larger, prefetch, use_wide_vectors
@@ -18,9 +18,10 @@ from .threads import spread, summed
 
 # Fixed for each compiled copy of a kernel.
 formula: Any = None
-LARGEST = MANHATTAN = ROOT = False
-DIMENSIONS = 0
+LARGEST = False
+DIMENSIONS = METRIC = 0
 
+_SQUARED, _EUCLIDEAN, _MANHATTAN, _CHEBYSHEV, _HAMMING, _JACCARD = range(len(METRICS))
 _BLOCK = 512
 
 
@@ -58,8 +59,7 @@ def _prepare(
     kernel = compiled(
         kernel,
         DIMENSIONS=source.dimensions,
-        MANHATTAN=source.metric == "manhattan",
-        ROOT=source.metric == "euclidean",
+        METRIC=METRICS.index(source.metric),
         **constants,
     )
     sites = source.sites.points.numpy()
@@ -83,14 +83,24 @@ def _load_points(
 
 
 @helper
-def _entry(x: ndarray, i: int, sites: ndarray, j: int, metric: tuple[int, bool, bool]) -> float:
-    dimensions, manhattan, root = metric
-    step = x[0, i] - sites[j, 0]
-    total = abs(step) if manhattan else step * step
-    for axis in range(1, dimensions):
+def _entry(x: ndarray, i: int, sites: ndarray, j: int, dimensions: int, metric: int) -> float:
+    total = both = -0.0  # the zero that the compiler may drop from a sum
+    for axis in range(dimensions):
         step = x[axis, i] - sites[j, axis]
-        total += abs(step) if manhattan else step * step
-    return -np.sqrt(total) if root else -total
+        if metric <= _EUCLIDEAN:
+            total += step * step
+        elif metric == _CHEBYSHEV:
+            total = larger(total, abs(step))
+        elif metric == _HAMMING:
+            total += step != 0
+        else:
+            total += abs(step)
+            both += x[axis, i] + sites[j, axis]
+    if metric == _HAMMING:
+        return -total / dimensions
+    if metric == _JACCARD:
+        return -2 * total / larger(both + total, 1.0)
+    return -np.sqrt(total) if metric == _EUCLIDEAN else -total
 
 
 def sum_rows(
@@ -105,7 +115,7 @@ def sum_rows(
         for j in range(len(sites)):
             total = 0.0
             for i in range(size):
-                entry = _entry(x, i, sites, j, (DIMENSIONS, MANHATTAN, ROOT))
+                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
                 total += block[0, i] * formula(entry, block[1, i], block[2, i])
             out[j] += total
 
@@ -128,7 +138,7 @@ def fold_rows(
         totals = out[first : first + size]
         for j in range(len(sites)):
             for i in range(size):
-                entry = _entry(x, i, sites, j, (DIMENSIONS, MANHATTAN, ROOT))
+                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
                 value, total = scale[j] * formula(entry, block[1, i], block[2, i]), totals[i]
                 totals[i] = larger(value, total) if LARGEST else total + value
 
@@ -143,5 +153,5 @@ def fill_rows(
         _load_points(points, ids, first, size, DIMENSIONS, x)
         for j in range(len(sites)):
             for i in range(size):
-                entry = _entry(x, i, sites, j, (DIMENSIONS, MANHATTAN, ROOT))
+                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
                 out[np.uintp(first + i), j] = entry

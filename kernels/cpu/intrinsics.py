@@ -2,15 +2,17 @@
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-_AVX512 = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
+# Those of the processor that Numba compiles for, which NUMBA_CPU_NAME can make another than this.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_AVX512 = "+avx512f" in _FEATURES
 # A block of distances is BLOCK_ROWS × 2 vectors: as much as the registers hold.
 VECTOR_BYTES, BLOCK_ROWS = (64, 12) if _AVX512 else (32, 6)
-PRODUCTS, SQUARES, ABSOLUTES = range(3)
+PRODUCTS, SQUARES, ABSOLUTES, LARGEST, UNEQUAL = range(5)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -80,8 +82,9 @@ def _block_sums(
     """Set out[r, c] to the sum over t of a term in rows[first + r, t] and panel[t, c].
 
     `panel` is (d, W) and `out` is (BLOCK_ROWS, W), for W = two vectors. The term is the product,
-    the squared difference or the absolute difference. Unlike a BLAS call, this adds in the order
-    of t wherever a pair stands, so a distance has the same bits in every tile.
+    the squared difference, the absolute difference, or 1 where they are unequal; `LARGEST` keeps
+    the largest absolute difference. Unlike a BLAS call, this adds in the order of t wherever a
+    pair stands, so a distance has the same bits in every tile.
 
     `soon` holds d addresses, prefetched one a step, so that memory and arithmetic overlap.
     """
@@ -130,8 +133,14 @@ def _block_sums(
                     elif mode.literal_value == SQUARES:
                         step = builder.fsub(x, y)
                         total = call("fmuladd", step, step, total)
-                    else:
+                    elif mode.literal_value == ABSOLUTES:
                         total = builder.fadd(total, call("fabs", builder.fsub(x, y)))
+                    elif mode.literal_value == LARGEST:
+                        step = call("fabs", builder.fsub(x, y))
+                        total = builder.select(builder.fcmp_ordered(">", step, total), step, total)
+                    else:
+                        more = builder.fadd(total, vector([1.0] * lanes))
+                        total = builder.select(builder.fcmp_ordered("!=", x, y), more, total)
                     builder.store(total, slot)
         for place, slot in enumerate(sums):
             builder.store(builder.load(slot), vector_at(result, _INT64(place)), align=bits // 8)

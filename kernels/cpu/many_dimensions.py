@@ -19,15 +19,18 @@ from .compiler import compiled, helper
 from .intrinsics import (
     ABSOLUTES,
     BLOCK_ROWS,
+    LARGEST,
     PRODUCTS,
     SQUARES,
+    UNEQUAL,
     VECTOR_BYTES,
     block_sums,
     use_wide_vectors,
 )
 from .threads import spread, summed
 
-MODE = PRODUCTS  # fixed for each compiled copy of a kernel
+MODE, JACCARD = PRODUCTS, False  # fixed for each compiled copy of a kernel
+_MODES = {"manhattan": ABSOLUTES, "chebyshev": LARGEST, "hamming": UNEQUAL, "jaccard": PRODUCTS}
 _CACHE_BYTES = 768 << 10
 
 
@@ -44,19 +47,18 @@ class _Job(NamedTuple):
 
 class _Tiler:
     def __init__(self, source: Points, rows: Rows, candidates: Tensor | None) -> None:
-        manhattan = source.metric == "manhattan"
-        mode = PRODUCTS if source.by_products else ABSOLUTES if manhattan else SQUARES
-        self.kernel = compiled(fill_tile, MODE=mode)
+        mode = PRODUCTS if source.by_products else _MODES.get(source.metric, SQUARES)
+        self.kernel = compiled(fill_tile, MODE=mode, JACCARD=source.metric == "jaccard")
         self.dtype = np.dtype("float64" if source.dtype == torch.float64 else "float32")
         self.width = source.width(candidates)
         self.cost = source.entry_cost * max(self.width, 32)
 
         sites, columns = source.sites.points.numpy(), ids_of(candidates)
-        centre = source.sites.centre.numpy().astype(self.dtype) * (mode == PRODUCTS)
+        centre = source.sites.centre.numpy().astype(self.dtype) * source.by_products
         derived = source.sites.derived if candidates is None else {}
-        if (mode, self.dtype) not in derived:
-            derived[mode, self.dtype] = self._pack(sites, columns, centre)
-        panels, norms = derived[mode, self.dtype]
+        if (key := (source.by_products, self.dtype)) not in derived:
+            derived[key] = self._pack(sites, columns, centre)
+        panels, norms = derived[key]
         points, root = source.points.numpy(), source.metric == "euclidean"
         self.job = _Job(points, ids_of(rows.ids), centre, sites, columns, panels, norms, root)
 
@@ -223,7 +225,14 @@ def fill_tile(job: tuple, first_row: int, first_column: int, height: int, out: n
                 block_sums(MODE, centred, block, panels[panel], sums, soon)
                 for r in range(min(BLOCK_ROWS, size - block)):
                     i = block + r
-                    if MODE == PRODUCTS and _to_squares(sums, r, lengths[i], norms, panel):
+                    if JACCARD:
+                        for c in range(lanes):
+                            either = lengths[i] + norms[panel, c] - sums[r, c]
+                            sums[r, c] = (either - sums[r, c]) / max(either, number(1))
+                    elif MODE == UNEQUAL:
+                        for c in range(lanes):
+                            sums[r, c] /= number(dimensions)
+                    elif MODE == PRODUCTS and _to_squares(sums, r, lengths[i], norms, panel):
                         point = points[id_at(ids, first_row + top + i)]
                         for c in range(wide):
                             if sums[r, c] < 0:

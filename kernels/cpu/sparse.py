@@ -56,7 +56,8 @@ def fold(
 def entries(source: Sparse, rows: Rows, candidates: Tensor | None, out: ndarray) -> None:
     slots = np.full(source.shape[1], -1)
     slots[slice(None) if candidates is None else ids_of(candidates)] = np.arange(out.shape[1])
-    kernel, inputs = compiled(copy_rows), (sparse_arrays(source), ids_of(rows.ids), slots)
+    kernel = compiled(copy_rows)
+    inputs = sparse_arrays(source), source.absent, ids_of(rows.ids), slots
     spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source))
 
 
@@ -123,10 +124,10 @@ def fold_by_columns(
 
 
 def copy_rows(
-    matrix: Matrix, ids: ndarray, slots: ndarray, start: int, stop: int, out: ndarray
+    matrix: Matrix, absent: float, ids: ndarray, slots: ndarray, start: int, stop: int, out: ndarray
 ) -> None:
     starts, columns, values = matrix
-    out[start:stop] = 0
+    out[start:stop] = absent
     for i in range(start, stop):
         row = id_at(ids, i)
         for place in range(starts[row], starts[row + 1]):

@@ -9,7 +9,6 @@ take cores from a second pool. Elsewhere they run on an ordinary pool.
 import ctypes
 import math
 import os
-import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -18,7 +17,8 @@ from functools import cache
 import numpy as np
 import torch
 
-_FIRST_PROCESS = os.getpid()
+from .. import openmp, status
+
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _WORTH_A_THREAD = 100_000  # nanoseconds of work; waking a thread takes about half as long
 _LONG_TASK = 1_000_000  # nanoseconds, beside which the cost of starting one is small
@@ -59,6 +59,8 @@ def spread(
             while (lane := _next(waiting)) is not None:
                 for start in range(lane * step, size, lanes * step):
                     if not errors:
+                        if rounds > 8 and not lane:
+                            status.share = start / size
                         task(lane, start, min(start + step, size))
                 finished.append(lane)
         except BaseException as error:
@@ -72,6 +74,8 @@ def spread(
         futures = [_pool().submit(work) for _ in range(1, threads)]
         work()
         wait([future for future in futures if not future.cancel()])
+    if rounds > 8:
+        status.share = None
     if errors:
         raise errors[0]
     if len(finished) < lanes:  # Ctrl-C just outside the `try`, which ctypes swallows
@@ -107,23 +111,10 @@ def summed(
 
 @cache
 def _openmp() -> Callable[..., None] | None:
-    if (
-        sys.platform != "linux"
-        or os.getpid() != _FIRST_PROCESS
-        or not torch.backends.openmp.is_available()
-    ):
-        return None
-    try:
-        function = ctypes.CDLL(
-            os.path.join(os.path.dirname(torch.__file__), "lib", "libtorch_cpu.so")
-        ).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    function.argtypes, function.restype = (
-        [_Work, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint],
-        None,
-    )
-    return function
+    if (run_team := openmp.function("GOMP_parallel")) is not None:
+        run_team.argtypes = [_Work, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        run_team.restype = None
+    return run_team
 
 
 @cache
@@ -131,13 +122,5 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsub")
 
 
-def _after_fork() -> None:
-    # Threads do not survive a fork, and torch would wait for its own for ever. So the child gets
-    # one thread, as DataLoader workers do.
-    _pool.cache_clear()
-    _openmp.cache_clear()
-    torch.set_num_threads(1)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+if hasattr(os, "register_at_fork"):  # threads do not survive a fork
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -47,14 +47,14 @@ def count_reaching(scores: Tensor, mask: Tensor, pick: Tensor, margin: float) ->
     return compiled(_count_reaching)(scores.numpy(), mask.numpy(), int(pick), margin)
 
 
-def all_within(values: Tensor, low: float, high: float) -> bool:
+def all_within(values: Tensor, low: float, high: float, least: float) -> bool:
     if not values.is_contiguous():
         values = values.t() if values.stride(0) == 1 else values
         values = values if values.stride(-1) == 1 else values.contiguous()
     size = values.numel()
     width = size if values.is_contiguous() else values.shape[-1]
     kernel = compiled(_count_outside, sees_nan=True)
-    inputs = flat_of(values), width, values.stride(0), float(low), float(high)
+    inputs = flat_of(values), width, values.stride(0), float(low), float(high), least
     return not summed(lambda *part: kernel(*inputs, *part), size, 0.25, 1)[0]
 
 
@@ -168,12 +168,19 @@ def _count_reaching(scores: ndarray, mask: ndarray, pick: int, margin: float) ->
     return count
 
 
+@helper
+def _is_inside(entry: float, low: float, high: float, least: float) -> bool:
+    x = as_float64(entry)
+    return (x >= low) & (x <= high) & ((abs(x) >= least) | (x == 0))
+
+
 def _count_outside(
     flat: ndarray,
     width: int,
     stride: int,
     low: float,
     high: float,
+    least: float,
     start: int,
     stop: int,
     out: ndarray,
@@ -185,8 +192,7 @@ def _count_outside(
         quarter, inside = len(run) // 4, 0
         for j in range(quarter):  # four streams keep more loads in flight than one
             for part in range(4):
-                x = as_float64(run[np.uintp(part * quarter + j)])
-                inside += (x >= low) & (x <= high)
+                inside += _is_inside(run[np.uintp(part * quarter + j)], low, high, least)
         for j in range(4 * quarter, len(run)):
-            inside += low <= as_float64(run[j]) <= high
+            inside += _is_inside(run[j], low, high, least)
         out[0] += len(run) - inside

@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import formulas
+from .. import formulas, status
 from ..sources import Rows
 from . import ops
 
@@ -40,8 +40,12 @@ def launch(
     function: Any, programs: int, device: torch.device, *arguments: Any, **constants: Any
 ) -> None:
     """Start a kernel on the data's own device, on a grid of one axis: the others stop at 65,535."""
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        function[(programs,)](*arguments, **constants, **OPTIONS)
+    status.compiling += 1  # a launch returns at once, unless it has to compile
+    try:
+        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            function[(programs,)](*arguments, **constants, **OPTIONS)
+    finally:
+        status.compiling -= 1
 
 
 def vectors(

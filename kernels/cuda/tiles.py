@@ -11,7 +11,17 @@ from ..sources import Dense, Points
 from .launch import capability
 
 STORED, DOUBLE, SINGLE = (tl.constexpr(kind) for kind in range(3))
-NEGATE, ABSOLUTE, ROOT, PRODUCTS = (tl.constexpr(1 << bit) for bit in range(4))
+NEGATE, ROOT, PRODUCTS = (tl.constexpr(1 << bit) for bit in range(3))
+SQUARES, ABSOLUTES, LARGEST, UNEQUAL, SHARED = (tl.constexpr(term << 3) for term in range(5))
+TERM = tl.constexpr(7 << 3)  # the bits of a mode that say what each coordinate adds
+_MODES = {
+    "sqeuclidean": SQUARES,
+    "euclidean": ROOT,
+    "manhattan": ABSOLUTES,
+    "chebyshev": LARGEST,
+    "hamming": UNEQUAL,
+    "jaccard": SHARED,
+}
 CANCELLATION = tl.constexpr(sources.CANCELLATION)
 
 
@@ -23,8 +33,7 @@ def describe(source: Dense | Points, narrow: bool) -> tuple[tuple[Any, ...], dic
         matrix = source.matrix
         arguments = matrix, matrix, matrix, *matrix.stride(), NEGATE.value * (source.sign < 0)
         return arguments, {**constants, "KIND": STORED.value}
-    mode = {"manhattan": ABSOLUTE.value, "euclidean": ROOT.value}.get(source.metric, 0)
-    mode += PRODUCTS.value * source.by_products
+    mode = _MODES[source.metric].value + PRODUCTS.value * source.by_products
     arguments = source.points, source.sites.points, source.sites.centre, source.dimensions, 1, mode
     if source.dtype == torch.float64:
         return arguments, {**constants, "KIND": DOUBLE.value}
@@ -88,11 +97,26 @@ def _by_differences(
     DTYPE: tl.constexpr,
 ) -> tl.tensor:
     total = tl.zeros((x_ptrs.shape[0], y_ptrs.shape[0]), DTYPE)
+    x_sum, y_sum = tl.zeros((x_ptrs.shape[0],), DTYPE), tl.zeros((y_ptrs.shape[0],), DTYPE)
+    term = mode & TERM
     for axis in range(dimensions):
         x = tl.load(x_ptrs + axis, row_ok, 0.0).to(DTYPE)
         y = tl.load(y_ptrs + axis, column_ok, 0.0).to(DTYPE)
         step = tl.abs(x[:, None] - y[None, :])
-        total += step * tl.where((mode & ABSOLUTE) != 0, 1.0, step)
+        if term == SQUARES:
+            total += step * step
+        elif term == LARGEST:
+            total = tl.maximum(total, step)
+        elif term == UNEQUAL:
+            total += (step != 0).to(DTYPE)
+        else:
+            total += step
+            x_sum += x
+            y_sum += y
+    if term == UNEQUAL:
+        total /= dimensions
+    if term == SHARED:
+        total = 2 * total / tl.maximum(x_sum[:, None] + y_sum[None, :] + total, 1.0)
     return total
 
 
