@@ -84,6 +84,19 @@ def answers():
     uneven = ts.Sharded(ts.FacilityLocation.from_points(far[MINE], np.tile(sites, (20, 1))))
     assert (ts.maximize(uneven, 3, method=ts.Adaptive(0.5), seed=0).indices % 30 >= 27).any()
 
+    roads = np.where(MATRIX[:, :9] > 0.2, MATRIX[:, :9], np.inf)
+    roads[:7000] = 1000 * rng.random((7000, 9))  # the first rank has no gaps, and the longest roads
+    vectors = np.eye(90, dtype="f4") * np.float32(0.3)  # all tied, and in float32
+    for build, data, mine in (
+        (ts.FacilityLocation.from_distances, roads, MINE),
+        (lambda x: ts.FacilityLocation.from_points(x, vectors), vectors, slice(RANK, None, RANKS)),
+    ):
+        ours, alone = (ts.maximize(f, 3) for f in (ts.Sharded(build(data[mine])), build(data)))
+        assert ours.indices.tolist() == alone.indices.tolist()
+        assert (ours.value, ours.cost) == pytest.approx((alone.value, alone.cost))
+        assert ts.refine(ours).indices.tolist() == ts.refine(alone).indices.tolist()
+        assert ts.certify(ours, steps=0).ratio == pytest.approx(ts.certify(alone, steps=0).ratio)
+
     torch.manual_seed(RANK)
     drawn = ts.maximize(sharded, 1, method=ts.MiniBatch(batch_size=2000))
     assert everyone(drawn.seed) == [drawn.seed] * RANKS
@@ -106,7 +119,12 @@ def faults():
     spoilt[7, 3] = np.nan if last else 0
     np.save(FOLDER / f"{RANK}.npy", spoilt)
     mapped = ts.Sharded(ts.Coverage(np.load(FOLDER / f"{RANK}.npy", mmap_mode="r")))
+    np.save(FOLDER / f"far{RANK}.npy", np.nan_to_num(spoilt, nan=np.inf))
+    far = ts.FacilityLocation.from_distances(np.load(FOLDER / f"far{RANK}.npy", mmap_mode="r"))
     for message, call in {
+        "must be known on building": lambda: ts.maximize(ts.Sharded(far), 2),
+        "disagree on labels": lambda: ts.Sharded(ts.Coverage.from_edges([0], ["ab"[last]])),
+        "disagree on exclude": lambda: ts.maximize(good, 2, exclude=[int(last)]),
         "disagree on n": lambda: ts.Sharded(ts.Coverage(MATRIX[MINE, last:])),
         "disagree on objective": lambda: ts.Sharded(
             (ts.Coverage if last else ts.ConcaveSum)(MATRIX)

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import torch
@@ -47,6 +49,16 @@ FORMS = {
     "frame": pd.DataFrame,
     "nullable frame": lambda m: pd.DataFrame(m).astype("Int64"),
     "sparse frame": lambda m: pd.DataFrame(m).astype(pd.SparseDtype(int, 0)),
+    "polars": pl.DataFrame,
+    "arrow": lambda m: pa.table({str(e): column for e, column in enumerate(m.T)}),
+    "series of vectors": lambda m: pd.Series(list(m)),
+    "frame with a column of vectors": lambda m: pd.DataFrame({"vector": m.tolist()}),
+    "dict of vectors": lambda m: dict(enumerate(m)),
+    "polars arrays": pl.Series,
+    "polars lists": lambda m: pl.DataFrame({"vector": m.tolist()}),
+    "arrow lists": lambda m: pa.chunked_array([m[:2].tolist(), m[2:].tolist()]),
+    "arrow arrays": lambda m: pa.FixedSizeListArray.from_arrays(m.ravel(), m.shape[1]),
+    "sparse frame of another fill": lambda m: pd.DataFrame(m).astype(pd.SparseDtype(int, 676)),
     "csr": sp.csr_matrix,
     "csr with repeats": with_repeats,
     "csc": sp.csc_array,
@@ -91,6 +103,7 @@ def test_offset_data(method, dimensions):
     assert ts.maximize(narrowed, 4, method=method).indices.tolist() == PICKS
 
 
+@pytest.mark.filterwarnings("ignore:memory_limit")
 @pytest.mark.parametrize("limit", [1, 100, 4096, 1e9])
 @pytest.mark.parametrize("dimensions", [1, 40])
 def test_tiling(limit, dimensions):

@@ -6,11 +6,12 @@ import plain
 import pytest
 import scipy.sparse as sp
 import torch
+from scipy.spatial import distance
 
 import torchsub as ts
 
 ONES = np.ones((4, 3))
-from_points = ts.FacilityLocation.from_points
+from_points, from_distances = ts.FacilityLocation.from_points, ts.FacilityLocation.from_distances
 
 
 def run(k=2, **options):
@@ -41,12 +42,37 @@ CASES = {
     "device='gpu'": lambda: ts.FacilityLocation(ONES, device="gpu"),
     r"weights has shape \(3,\).*\(4,\)": lambda: ts.Coverage(ONES, weights=[1, 1, 1]),
     r"weights\[2\] is -1": lambda: ts.Coverage(ONES, weights=[1, 1, -1, 1]),
-    "costs is a mapping": lambda: ts.Knapsack({0: 5, 1: 7}, 9),
-    "distances is sparse": lambda: ts.FacilityLocation.from_distances(sp.eye(3)),
+    "Knapsack has no entry for 2": lambda: run(constraint=ts.Knapsack({0: 5, 1: 7, 3: 1}, 9)),
+    r"distances\[0, 1\] is nan.*or inf": lambda: from_distances([[0, np.nan]]),
+    r"distances\[0, 1\] is -inf": lambda: from_distances([[np.inf, -np.inf]]),
+    r"distances\[0, 1\] is inf.*overflows": lambda: from_distances(
+        [[np.inf, 1e6]], dtype="float16"
+    ),
+    "replace it with inf": lambda: from_distances([[np.inf, 1e300]]),
+    "squareform": lambda: from_distances(distance.pdist(ONES)),
+    "k=5 exceeds the 4 candidates.$": lambda: ts.maximize(from_points(ONES), 5),
+    "2 of 3 candidates that are not in exclude": lambda: run(3, exclude=[1]),
+    "exclude holds 3": lambda: run(exclude=[3]),
+    "indices holds 0 more than once": lambda: ts.evaluate(ts.Coverage(ONES), [0, 0]),
+    r"indices breaks .* indices\[1\]": lambda: ts.evaluate(
+        ts.Coverage(ONES), [0, 2], constraint=ts.Partition([0, 1, 0], 1)
+    ),
+    r"labels\[2\] is None": lambda: ts.Partition(["a", "b", None], 1),
+    r"labels\[0\] is NaN": lambda: ts.Partition([np.nan, "b"], 1),
+    r"labels\[3\] is NaN": lambda: ts.Partition(pd.array([1, 2, 3, None]), 1),
+    r"edges\[1, 0\] is None": lambda: ts.Matching([("a", "b"), (None, "c")]),
+    r"sets\[1\] is nan": lambda: ts.Coverage.from_sets(pd.Series([{1}, np.nan])),
+    r"sets\[0\] is None": lambda: ts.Coverage.from_sets([None, {1}]),
+    r"rows\[1\] is None": lambda: ts.Coverage.from_edges(["u", None], [0, 1]),
+    r"points\[1\] is nan, where a vector": lambda: from_points(pd.Series([[1, 2], None])),
+    "two matrices.*takes two vectors": lambda: ts.maximize(
+        from_points(ONES, ONES[:2], distance.chebyshev), 1
+    ),
+    "negative scores": lambda: ts.maximize(ts.Modular([-1]), 1, method=ts.MiniBatch(epsilon=0.1)),
     "metric='l7'": lambda: from_points(ONES, metric="l7"),
     "3 coordinates and candidates have 2": lambda: from_points(ONES, ONES[:, :2]),
     r"points\[0, 0\] is 120.*latitude": lambda: from_points([[120, 30]], metric="haversine"),
-    "overflow": lambda: from_points(np.float32([[1e30], [0]])),
+    "overflow": lambda: from_points([[1e200], [0]]),
     "metric must map": lambda: ts.maximize(from_points(ONES, metric=lambda x, y: x.sum(1)), 1),
     "memory_limit=0": lambda: from_points(ONES, memory_limit=0),
     "neighbors=0": lambda: from_points(ONES, neighbors=0),
@@ -54,7 +80,7 @@ CASES = {
     r"matrix\[0, 0\] is -1": lambda: ts.ConcaveSum([[-1]]),
     "concave='cube'": lambda: ts.ConcaveSum(ONES, "cube"),
     "cap=-1": lambda: ts.SaturatedCoverage(ONES, -1),
-    r"scores\[1\] is -2": lambda: ts.Modular([1, -2]),
+    r"scores\[1\] is inf": lambda: ts.Modular([1, np.inf]),
     "mixture's weight=-1": lambda: -1 * ts.Modular([1]),
     "candidates and device must match": lambda: ts.Modular([1]) + ts.Modular([1, 2]),
     "must pair up": lambda: ts.Coverage.from_edges([0, 1], [0]),

@@ -94,3 +94,99 @@ def test_refine_says_when_its_tables_do_not_fit(backend):
     with pytest.warns(RuntimeWarning, match="slower search"):
         refined = ts.refine(ts.maximize(tight, 9))
     assert refined.cost < ts.maximize(roomy, 9).cost
+
+
+def test_float32_cannot_falsify_a_bound_with_a_starting_set(backend):
+    for seed in range(20):
+        x, y = np.split(np.random.default_rng(seed).normal(size=(42, 40)).astype("f4"), [33])
+        distances = cdist(x, y, "sqeuclidean")
+        best = min(distances[:, [0, 1, e]].min(1).sum() for e in range(2, 9))
+        result = ts.maximize(ts.FacilityLocation.from_points(x, y), 1, initial=[0, 1])
+        assert 0.999 * best < ts.certify(result).cost_lower_bound <= best
+
+
+def test_the_gap_is_in_the_terms_that_matter(backend):
+    objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
+    mine = ts.evaluate(objective, [2, 5])
+    proof = ts.certify(mine)
+    assert (mine.cost, ts.refine(mine).cost) == (74, 31)
+    assert ts.refine(ts.evaluate(objective, [0, 1])).cost == 31
+    assert proof.ratio > 0.98 and proof.gap == pytest.approx(74 / 31 - 1, rel=0.01)
+    assert repr(proof).startswith("Certificate(gap=1.3")
+    cover = ts.certify(ts.evaluate(ts.Coverage.from_sets([{1}, {1, 2, 3, 4}]), [0]))
+    assert (cover.gap, cover.ratio) == (0.75, 0.25)
+
+
+@given(**PROBLEMS, kind=st.sampled_from(plain.KINDS), every=st.sampled_from(plain.METHODS))
+def test_excluded_candidates_are_as_good_as_absent(
+    backend, no_shortcuts, kind, seed, rows, n, storage, limit, method, flags, every
+):
+    rng = np.random.default_rng(seed)
+    objective, f = plain.instance(kind, rng, rows, n, storage, *flags[:2])
+    constraint, feasible, _ = plain.constraint(limit, rng, n)
+    barred = rng.choice(n, n // 2, replace=False).tolist()
+    k = int(rng.integers(n - len(barred) + 1))
+
+    def allowed(picks):
+        return feasible(picks) and not set(picks) & set(barred)
+
+    result = ts.maximize(objective, k, method=every, constraint=constraint, exclude=barred, seed=0)
+    picks = result.indices.tolist()
+    assert allowed(picks) and len(set(picks)) == len(picks)
+    assert len(picks) == k or not any(allowed([*picks, e]) for e in range(n) if e not in picks)
+    if every in plain.EXACT and limit not in ("knapsack", "all"):
+        assert picks == plain.greedy(f, n, k, allowed)
+    assert allowed(ts.refine(result, 2, seed).indices.tolist())
+    assert ts.certify(result, steps=5).upper_bound >= plain.optimum(f, n, k, allowed)
+
+
+def test_certify_leaves_out_excluded_candidates(backend):
+    objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
+    result = ts.maximize(objective, 1, exclude=[3])
+    assert result.indices.tolist() == ts.refine(result).indices.tolist() == [2]
+    assert ts.certify(result).gap < 1e-6
+
+
+@given(**PROBLEMS, kind=st.sampled_from(plain.KINDS))
+def test_negative_scores_falsify_nothing(
+    backend, kind, seed, rows, n, storage, limit, method, flags
+):
+    rng = np.random.default_rng(seed)
+    objective, g = plain.instance(kind, rng, rows, n, storage, *flags[:2])
+    scores = rng.normal(size=n) * (1 + g(range(n))) / 3
+    constraint, allowed, _ = plain.constraint(limit, rng, n)
+    initial, k = [1] if flags[2] and allowed([1]) else [], n // 2
+
+    def f(picks):
+        return g(picks) + scores[list(picks)].sum()
+
+    options = {"method": method, "constraint": constraint, "initial": initial, "seed": seed}
+    result = ts.maximize(objective + ts.Modular(scores), k, **options)
+    picks = result.indices.tolist()
+    if method == ts.Greedy() and limit not in ("knapsack", "all"):
+        assert picks == plain.greedy(f, n, k, allowed, initial)
+    assert ts.refine(result).value >= result.value == pytest.approx(f([*initial, *picks]))
+    assert ts.certify(result).upper_bound >= plain.optimum(f, n, k, allowed, initial)
+
+
+def test_with_a_target_refine_never_spends_more(backend):
+    objective, prices = ts.Coverage.from_sets([{1, 2}, {1, 2, 3}]), ts.Knapsack([1, 100], np.inf)
+    result = ts.refine(ts.maximize(objective, target=2, constraint=prices))
+    assert result.indices.tolist() == [0]
+    assert (ts.certify(result).spend_lower_bound, ts.certify(result).gap) == (1, 0)
+    spare = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
+    assert ts.refine(ts.maximize(spare, target=6)).indices.tolist() == [1, 2]
+
+
+@given(**PROBLEMS, kind=st.sampled_from(plain.KINDS))
+def test_spending_against_brute_force(backend, kind, seed, rows, n, storage, limit, method, flags):
+    rng = np.random.default_rng(seed)
+    objective, f = plain.instance(kind, rng, rows, n, storage, *flags[:2])
+    prices, target = rng.random(n) if flags[2] else np.ones(n), 0.87 * f(range(n))
+    constraint = ts.Knapsack(prices, np.inf) if flags[2] else None
+    result = ts.maximize(objective, target=target, method=method, constraint=constraint, seed=seed)
+    picks = ts.refine(result).indices.tolist()
+    least = -plain.optimum(lambda s: -prices[s].sum(), n, n, lambda s: f(s) >= target)
+    assert f(picks) >= target * (1 - 1e-9)
+    assert prices[picks].sum() <= prices[result.indices.tolist()].sum() + 1e-12
+    assert ts.certify(result, steps=5).spend_lower_bound <= least + 1e-12

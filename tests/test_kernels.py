@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 from scipy.spatial.distance import cdist
 
-from torchsub import _matrices
+from torchsub._input import matrices
 from torchsub.kernels import formulas
 from torchsub.kernels.backend import Backend, choose
 from torchsub.kernels.sources import Dense, Points, Rows, Sites
@@ -42,18 +42,20 @@ def dense(rng, shape, device, dtype=torch.float32, layout="rows", sign=1.0):
 def sparse(rng, shape, device, dtype=np.float32):
     matrix = (0.9 * rng.random(shape) * (rng.random(shape) < 0.6)).astype(dtype)
     matrix[::3] = 0
-    return _matrices.parse("m", scipy.sparse.csr_array(matrix)).to(device), matrix.astype(float)
+    return matrices.parse("m", scipy.sparse.csr_array(matrix)).data.to(device), matrix.astype(float)
 
 
 def points(rng, shape, device, dimensions, metric, dtype=torch.float32, precise=False):
     x, y = (torch.tensor(100 + rng.random((size, dimensions))).to(dtype) for size in shape)
+    if metric in ("hamming", "jaccard"):
+        x, y = (x > 100.6).to(dtype), (y > 100.6).to(dtype)
     y[0] = x[0]
     truth = -cdist(x.double(), y.double(), metric.replace("manhattan", "cityblock"))
     return Points(x.to(device), Sites(y.to(device)), metric, precise=precise), truth
 
 
 SOURCES = {
-    **{f"{dtype}": (dense, {"dtype": dtype}) for dtype in _matrices._KEPT},
+    **{f"{dtype}": (dense, {"dtype": dtype}) for dtype in matrices.KEPT},
     **{layout: (dense, {"layout": layout}) for layout in ("columns", "padded", "stepped")},
     "negated": (dense, {"sign": -1.0}),
     "sparse32": (sparse, {}),
@@ -65,6 +67,11 @@ SOURCES = {
     "absolutes": (points, {"dimensions": 19, "metric": "manhattan"}),
     "products": (points, {"dimensions": 37, "metric": "euclidean"}),
     "products64": (points, {"dimensions": 18, "metric": "sqeuclidean", "dtype": torch.float64}),
+    **{
+        f"{metric}{dimensions}": (points, {"dimensions": dimensions, "metric": metric})
+        for metric in ("chebyshev", "hamming", "jaccard")
+        for dimensions in (3, 21)
+    },
     "widened": (points, {"dimensions": 18, "metric": "sqeuclidean", "precise": True}),
 }
 
@@ -177,7 +184,7 @@ def test_distant_clusters_keep_their_digits(backend):
 
 
 def test_sparse_sums_keep_small_gains_beside_huge_ones(backend):
-    source = _matrices.parse("m", scipy.sparse.csr_array([[1e15, 0], [0, 1.1]])).to(backend)
+    source = matrices.parse("m", scipy.sparse.csr_array([[1e15, 0], [0, 1.1]])).data.to(backend)
     gains = choose(backend).gains(source, formulas.excess, Rows(2))
     assert gains.tolist() == pytest.approx([1e15, 1.1], rel=1e-12)
 
@@ -203,7 +210,7 @@ def test_best_takes_the_first_of_the_tied(backend):
     assert kernels.count_reaching(scores, mask, pick, 0.5) == 3
 
 
-@pytest.mark.parametrize("dtype", _matrices._KEPT[:4])
+@pytest.mark.parametrize("dtype", matrices.KEPT[:4])
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, -1])
 def test_all_within_sees_every_place_and_no_padding(backend, dtype, bad):
     kernels, high = choose(backend), torch.finfo(torch.float64).max
@@ -212,6 +219,18 @@ def test_all_within_sees_every_place_and_no_padding(backend, dtype, bad):
         matrix[row, column] = bad
         assert not kernels.all_within(matrix, 0, high)
         assert kernels.all_within(matrix[:, :5].T, 0, high) == (column >= 5)
+
+
+def test_all_within_sees_tiny_values(backend):
+    values = torch.tensor([[0, 1, -2e-9]] * 9, device=backend)
+    assert choose(backend).all_within(values, -1, 1, 1e-9)
+    assert not choose(backend).all_within(values, -1, 1, 1e-8)
+
+
+def test_checking_a_transposed_matrix_makes_no_copy():
+    with torch.profiler.profile(profile_memory=True) as profile:
+        assert REFERENCE.all_within(torch.from_numpy(np.ones((500, 500))).T, 0, 1)
+    assert max(event.cpu_memory_usage for event in profile.events()) < 1e5
 
 
 def test_offsets_above_two_to_the_31(backend):

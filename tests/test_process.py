@@ -1,13 +1,18 @@
 """Progress bars, Ctrl-C, fall-backs and the disk cache."""
 
+import importlib.metadata
 import io
 import os
+import platform
+import re
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
+from numba.core import event
 
 import torchsub as ts
 from torchsub import _progress
@@ -114,3 +119,120 @@ def test_a_fall_back_is_announced_once(monkeypatch, device, capability, reason):
     with pytest.warns(RuntimeWarning, match=reason) as caught:
         assert [backends.choose(torch.device(device)).name for _ in range(2)] == ["torch"] * 2
     assert len(caught) == 1
+
+
+def run_script(script, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+LONG_CALLS = {
+    "picking": lambda f, result: ts.maximize(f, 2),
+    "finding neighbours": lambda f, result: f.from_points(
+        torch.rand(9, 2), None, slow, neighbors=2
+    ),
+    "computing the value": lambda f, result: f.value([0]),
+    "computing the cost": lambda f, result: result.cost,
+    "refining|swapping": lambda f, result: ts.refine(result),
+    "certifying|tightening": lambda f, result: ts.certify(result, steps=2),
+}
+
+
+def slow(x, y):
+    """A metric that does not return until something is shown, if it can be."""
+    deadline = time.monotonic() + 20
+    while sys.stderr.isatty() and not sys.stderr.getvalue() and time.monotonic() < deadline:
+        time.sleep(0.005)
+    return torch.cdist(x, y)
+
+
+@pytest.mark.parametrize("doing", LONG_CALLS)
+def test_one_long_step_is_not_silent(monkeypatch, doing):
+    objective = ts.FacilityLocation.from_points(torch.rand(9, 2), metric=slow)
+    result = ts.evaluate(objective, [0, 1])
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(_progress, "_PATIENCE", 0.2)
+    LONG_CALLS[doing](objective, result)
+    assert re.search(f"torchsub: ({doing})", sys.stderr.getvalue())
+
+
+def test_compiling_is_announced(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(_progress, "_REDRAW", 0.001)
+    ts.maximize(ts.Modular([1]), 1)
+    with _progress.Progress("waiting", True), event.trigger_event("numba:compile"):
+        deadline = time.monotonic() + 20
+        while "compiling" not in sys.stderr.getvalue():
+            assert time.monotonic() < deadline
+            time.sleep(0.001)
+
+
+FORK = """
+import os, signal, sys, torch
+torch.set_num_threads(2)
+points = torch.rand(300_000, 2)
+def pick():
+    import torchsub as ts
+    ts.maximize(ts.FacilityLocation.from_points(points, points[:50], device="cpu"), 2).cost
+def threaded():
+    torch.rand(4_000_000).exp().sum()
+{parent}
+if not os.fork():
+    signal.alarm(200)
+    {child}
+    os._exit(torch.get_num_threads())
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="this is about Linux's OpenMP")
+@pytest.mark.parametrize(
+    ("parent", "child"),
+    [
+        ("import torchsub; threaded()", "pick()"),
+        ("threaded()", "pick()"),
+        ("pick()", "threaded()"),
+    ],
+)
+def test_a_forked_child_ends_and_keeps_its_threads(parent, child):
+    assert run_script(FORK.format(parent=parent, child=child)) == "2"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="this is about AVX")
+def test_a_cache_shared_between_processors(tmp_path):
+    script = """
+import llvmlite.binding as llvm, numpy as np, torchsub as ts
+features = llvm.get_host_cpu_features()
+features["avx512f"] = {}
+llvm.get_host_cpu_features = lambda: features
+x = np.random.default_rng(0).random((70, 40))
+pick = ts.maximize(ts.FacilityLocation.from_points(x, device="cpu"), 1).indices
+print(int(pick) == ((x - x.mean(0)) ** 2).sum(1).argmin())
+"""
+    shared = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert [run_script(script.format(wide), **shared) for wide in (True, False)] == ["True"] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="this needs RLIMIT_AS")
+def test_a_limit_on_address_space():
+    script = """
+import psutil, resource, torch, torchsub as ts
+def pick(size):
+    objective = ts.FacilityLocation.from_points(torch.rand(size, 40), device="cpu")
+    return len(ts.maximize(objective, 2, method=ts.Greedy()).indices)
+pick(2000)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (1 << 30), -1))
+print(pick(30_000))
+"""
+    assert run_script(script) == "2"
+
+
+def test_the_version_is_the_packages():
+    assert ts.__version__ == importlib.metadata.version("torchsub")

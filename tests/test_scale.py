@@ -8,9 +8,11 @@ import pytest
 import torch
 
 import torchsub as ts
+from torchsub._entries import streams
+from torchsub._input import memory
 from torchsub._methods import focus
 from torchsub._methods.base import Run
-from torchsub._objectives import fused, fused_terms, streams
+from torchsub._objectives import fused, fused_terms
 from torchsub._problem import posed
 from torchsub.kernels.sources import Dense
 
@@ -56,9 +58,7 @@ def test_a_memory_map_gives_the_same_answer(
 def test_uniform_sampling_reads_and_checks_only_its_rows(backend, monkeypatch, tmp_path, points):
     data, seen, read = np.abs(blobs(100_000, 3)), [], streams.Stream.read
     data[77_777, 2] = np.nan
-    monkeypatch.setattr(
-        streams.Stream, "read", lambda self, ids, *a: seen.append(len(ids)) or read(self, ids, *a)
-    )
+    monkeypatch.setattr(streams.Stream, "read", lambda *a: seen.append(len(a[2])) or read(*a))
     objective = (
         from_points(mapped(tmp_path, data), data[:9])
         if points
@@ -204,3 +204,15 @@ def test_lazy_search_may_copy_the_matrix_by_columns(monkeypatch):
     )
     assert sum(copies) == 1
     assert lazy.indices.tolist() == full.indices.tolist()
+
+
+def test_a_tiny_limit_counts_as_one_mebibyte():
+    with pytest.warns(UserWarning, match="memory_limit=8 is in bytes"):
+        tiny = from_points(blobs(50, 2), memory_limit=8)
+    assert tiny._budget == from_points(blobs(50, 2), memory_limit=1 << 20)._budget
+
+
+def test_too_many_sets_get_a_way_out_that_applies(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 0)
+    with pytest.raises(MemoryError, match="Free some memory, or number the candidates"):
+        ts.maximize(ts.Coverage.from_edges([0], [10**6]), 1)

@@ -1,9 +1,15 @@
 import pickle
 
+import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
+import torch
+from imblearn.ensemble import BalancedBaggingClassifier
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -110,3 +116,69 @@ def test_pickles_of_earlier_releases_find_their_classes():
     }.items():
         for name in names:
             assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
+
+
+P = np.array([[0], [1], [3], [20], [21], [26]])
+SHAPES = {
+    "autograd": lambda: torch.tensor(P * 1.0, requires_grad=True),
+    "bfloat16": lambda: torch.tensor(P).bfloat16(),
+    "sparse tensor": lambda: torch.tensor(P).to_sparse(),
+    "images": lambda: P.reshape(6, 1, 1),
+    "polars": lambda: pl.DataFrame(P),
+    "arrow": lambda: pa.table({"x": P[:, 0]}),
+    "series of vectors": lambda: pd.Series(list(P)),
+}
+
+
+@pytest.mark.parametrize("form", SHAPES)
+def test_picks_come_back_in_their_own_shape(form):
+    data, selector = SHAPES[form](), SubsetSelector(2)
+    rows, labels = selector.fit_resample(data, np.arange(6))
+    assert labels.tolist() == [3, 1]
+    assert type(rows) is type(data) and rows.shape == (2, *data.shape[1:])
+    assert selector.predict(rows).tolist() == [0, 1]
+
+
+def test_an_hdf5_data_set(tmp_path):
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        file["x"], file["y"] = P, np.arange(6)
+        rows, labels = SubsetSelector(2).fit_resample(file["x"], file["y"])
+    assert (rows.tolist(), labels.tolist()) == ([[20], [1]], [3, 1])
+
+
+@pytest.mark.filterwarnings("ignore:Using the fractional")
+def test_inside_imbalanced_learn():
+    model = BalancedBaggingClassifier(sampler=SubsetSelector(2), random_state=0)
+    assert model.fit(P, P[:, 0] > 10).predict([[2], [30]]).tolist() == [False, True]
+
+
+def test_a_fraction_and_predict():
+    assert SubsetSelector(1 / 3).fit(P).predict([[2], [30]]).tolist() == [1, 0]
+    assert [len(SubsetSelector(k).fit(P).indices_) for k in (0.01, 1, 1.0, 2.0)] == [1, 1, 6, 2]
+    selector = SubsetSelector(5, metric="cosine").fit(sp.csr_array(X + 0.01))
+    nearest = cdist(X + 0.01, X[selector.indices_] + 0.01, "cosine").argmin(1)
+    assert selector.predict(X + 0.01).tolist() == nearest.tolist()
+
+
+def test_precomputed_distances():
+    selector = SubsetSelector(2, metric="precomputed").fit((P - P.T) ** 2)
+    assert selector.indices_.tolist() == [3, 1]
+    assert selector.predict([(2 - P[:, 0]) ** 2, [np.inf] * 6]).tolist() == [1, -1]
+    by_class = SubsetSelector(6, quotas="balanced", metric="precomputed")
+    expected = SubsetSelector(6, quotas="balanced").fit(X, Y).indices_.tolist()
+    assert by_class.fit(cdist(X, X, "sqeuclidean"), Y).indices_.tolist() == expected
+    with pytest.raises(ValueError, match="square"):
+        selector.fit(X)
+
+
+def test_classes_and_weights_are_matched_by_label():
+    frame, order = pd.DataFrame(X), np.random.default_rng(2).permutation(60)
+    y, weights = pd.Series(Y), pd.Series(np.arange(60) % 7)
+    expected = SubsetSelector(6, quotas="balanced").fit_resample(frame, y, weights)
+    found = SubsetSelector(6, quotas="balanced").fit_resample(frame, y[order], weights[order])
+    assert found[0].equals(expected[0]) and found[1].equals(expected[1])
+
+
+def test_a_missing_class():
+    with pytest.raises(ValueError, match=r"y\[4\] is NaN"):
+        SubsetSelector(2, quotas="balanced").fit(P, [0, 0, 1, 1, np.nan, 1])

@@ -6,9 +6,11 @@ Rows are terms and columns are candidates, everywhere.
 from . import _checkout as _checkout
 from ._certify import Certificate, certify
 from ._check_objective import check_objective
-from ._constraints import Independence, Knapsack, Matching, Partition
+from ._constraints import Constraint, Independence, Knapsack, Matching, Partition
+from ._evaluate import evaluate
 from ._greedy import maximize
 from ._methods.adaptive import Adaptive
+from ._methods.base import Method
 from ._methods.exact import Greedy
 from ._methods.sampled import MiniBatch, Sparsifier
 from ._methods.search import Stochastic
@@ -21,16 +23,20 @@ from ._refine import refine
 from ._result import Result
 from ._smoothness import Smoothness, smoothness
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Adaptive",
     "Certificate",
     "ConcaveSum",
+    "Constraint",
     "Coverage",
     "FacilityLocation",
     "Greedy",
     "Independence",
     "Knapsack",
     "Matching",
+    "Method",
     "MiniBatch",
     "Modular",
     "Objective",
@@ -44,6 +50,7 @@ __all__ = [
     "Stochastic",
     "certify",
     "check_objective",
+    "evaluate",
     "maximize",
     "refine",
     "smoothness",

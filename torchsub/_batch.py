@@ -10,6 +10,9 @@ from torch import Tensor
 from ._objectives.base import Objective
 from .kernels.sources import wide
 
+_ORDER_BITS = 12
+_ORDERS = 2112 // _ORDER_BITS  # that the exponents of float64 fall into
+
 
 class Share(NamedTuple):
     """The rows `ids` of one part (None: all), their weights times `factor` and their `boost`."""
@@ -50,7 +53,10 @@ class Batch:
             (share.factor, share.part._open(share.ids, share.boost, reuse)) for share in sample
         ]
         self.size = sum(terms.rows.size for _, terms in self.terms)
-        self.seen = 0
+        self.device, self.dtype = objective.device, wide(objective.device)
+        self.picks, self.seen = torch.empty(0, dtype=torch.int64, device=self.device), 0
+        # Whether its gains are those of F itself.
+        self.is_exact = all(share.ids is None for share in sample) and not objective._traits.guided
         self._offset: Tensor | None = None
 
     @property
@@ -66,12 +72,13 @@ class Batch:
         if picks.shape[0] > self.seen:
             for _, terms in self.terms:
                 terms.add(picks[self.seen :])
-            self.seen = picks.shape[0]
+            self.picks, self.seen = picks, picks.shape[0]
 
-    def follow_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
-        """Add one pick. Return how far each gain fell, and how many rows were read here."""
+    def follow_tracked(self, picks: Tensor) -> tuple[Tensor, int]:
+        """Add the next of `picks`. Return how far each gain fell, and the rows read here."""
+        pick = picks[self.seen : self.seen + 1]
         falls, read = zip(*(terms.add_tracked(pick) for _, terms in self.terms))
-        self.seen += 1
+        self.picks, self.seen = picks, self.seen + 1
         return self._combined(falls), sum(read)
 
     def gains(self, candidates: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
@@ -81,12 +88,52 @@ class Batch:
         """As `gains`, for a few candidates of which one is likely to be picked next."""
         return self._completed(tuple(terms.audition(candidates) for _, terms in self.terms))
 
+    def doubt(self, top: float) -> float:
+        """How far rounded entries may have moved a gain, where the largest is about `top`."""
+        if not self.objective._traits.shifted or (self.seen and not self.objective._traits.rounded):
+            return 0.0
+        if self.absolute and self._offset is not None:
+            top = abs(float(self._offset) - top)
+        return float(self._combined(tuple(terms.doubt(top / (c or 1)) for c, terms in self.terms)))
+
+    def exact_gains(self, candidates: Tensor) -> Tensor:
+        """As `gains`, from entries in float64."""
+        parts = tuple(terms.zeros(len(candidates)) for _, terms in self.terms)
+        for total, (_, terms) in zip(parts, self.terms):
+            for after, before, weight in terms.outcomes(candidates, self.picks[: self.seen]):
+                total += (after - before).sum(0) if weight is None else weight @ (after - before)
+        return self._completed(parts)
+
+    def leads(self, candidates: Tensor, place: int, tie: float) -> tuple[Tensor, Tensor]:
+        """How much more each candidate gains than the one at `place`, and the noise in that.
+
+        What two candidates share cancels within each row. What is left is summed apart for each
+        order of magnitude, and an order whose terms cancel drops out with its noise.
+        """
+        sums = torch.zeros((2, _ORDERS, len(candidates)), dtype=self.dtype, device=self.device)
+        for factor, terms in self.terms:
+            for after, _, weight in terms.outcomes(candidates, self.picks[: self.seen]):
+                own = after[:, place, None]
+                rows, columns = (after != own).nonzero().unbind(1)
+                theirs, own = after[rows, columns], own[rows, 0]
+                is_close = (theirs - own).abs() <= own.abs() / 2  # then the difference is exact
+                first, second = torch.where(is_close, theirs - own, theirs), -own * ~is_close
+                share = factor if weight is None else factor * weight[rows]
+                for term, noise in ((first, is_close * own.abs() * tie / 256), (second, 0)):
+                    order = (term.frexp().exponent.long() + 1080) // _ORDER_BITS
+                    for total, values in zip(sums, (term, term.abs() * tie + noise)):
+                        total.index_put_((order, columns), values * share, accumulate=True)
+        lead, noise = self.objective._ranks.sum(sums)
+        counts = lead.abs() > noise
+        return (lead * counts).sum(0), (noise * counts).sum(0)
+
     def _completed(self, parts: tuple[Tensor, ...]) -> Tensor:
         gains = self._combined(parts)
         if self.absolute and self.needs_offset:
             if self._offset is None:
                 self._offset = offset_of(self.objective, self.sample)
-            gains = (gains + self._offset).clamp_(min=0)
+            gains = gains + self._offset
+            gains = gains.clamp_(min=0) if self.objective._traits.monotone else gains
         return gains
 
     def value(self, picks: Tensor) -> float:

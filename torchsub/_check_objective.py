@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._calls import public_call
+from ._input import checks
 from ._objectives.base import Objective, checked
 from ._objectives.terms import checked_gains
 
@@ -27,12 +28,12 @@ def check_objective(
     Args:
         tolerance: a fault smaller than this share of the row's largest gain counts as rounding.
     """
-    rng = np.random.default_rng(_checks.integer("seed", seed, 0))
+    rng = np.random.default_rng(checks.integer("seed", seed, 0))
     trials, tolerance = (
-        _checks.integer("trials", trials, 1),
-        _checks.number("tolerance", tolerance, 0),
+        checks.integer("trials", trials, 1),
+        checks.number("tolerance", tolerance, 0),
     )
-    with torch.no_grad():
+    with public_call("checking the objective"):
         for _, part in checked(objective)._parts():
             for trial in range(trials if part.shape[0] else 0):
                 rows, pool = (

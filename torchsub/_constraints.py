@@ -6,22 +6,31 @@ import copy
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._input import arrays, checks, vectors
+from ._input.labels import Labels, row_labels
 from .kernels.sources import wide
 
 
 class Constraint(ABC):
-    """A family of feasible sets that is closed under taking subsets. It holds no state."""
+    """What `Partition`, `Matching`, `Independence` and `Knapsack` are. It is not for subclassing.
+
+    Each allows a family of sets that is closed under taking subsets, and `&` joins them.
+
+    >>> import torchsub as ts
+    >>> isinstance(ts.Partition([0, 1], 1) & ts.Knapsack([1, 2], 2), ts.Constraint)
+    True
+    """
 
     _p: int | None  # it is a p-system; None if it is not known to be one
-    _size: int | None = None  # how many candidates it describes
+    _each: Any = None  # what it knows of each candidate: an array, and a tensor once on a device
+    _names: Labels | None = None  # whose entries those are
     _is_matroid = False
 
     def __and__(self, other: Constraint) -> Constraint:
@@ -33,9 +42,9 @@ class Constraint(ABC):
     def _narrow(self, picks: Tensor, mask: Tensor) -> None:
         """Clear the (n,) `mask` for each candidate that cannot join the feasible `picks`."""
 
-    def _most(self, size: int) -> int:
-        """An upper bound on the size of a feasible set; for a matroid, its rank."""
-        return size
+    def _most(self, allowed: np.ndarray) -> int:
+        """A bound on the size of a feasible set in the (n,) mask; for a matroid, its rank."""
+        return len(allowed)
 
     def _relax(self, gains: Tensor, picks: Tensor) -> Tensor | None:
         """Shares in [0, 1] whose product with `gains` ≥ 0 no feasible addition to `picks` beats."""
@@ -44,26 +53,30 @@ class Constraint(ABC):
     def _members(self) -> list[Constraint]:
         return [self]
 
-    def _on(self, size: int, device: torch.device) -> Constraint:
-        """Return a copy that is checked against `size` candidates and lives on `device`."""
-        if self._size not in (None, size):
+    def _aligned(self, labels: Labels | None, size: int) -> Constraint:
+        """Return a copy that describes these `size` candidates, in their order."""
+        name, twin = type(self).__name__, copy.copy(self)
+        if self._names and (order := self._names.order_for(name, labels, size)) is not None:
+            twin._each = self._each[order]
+        if twin._each is not None and len(twin._each) != size:
             raise ValueError(
-                f"{type(self).__name__} describes {self._size} candidates, but the objective has "
-                f"{size}. Give one entry per candidate (column)."
+                f"{name} describes {len(twin._each)} candidates, but the objective has {size}. "
+                "Give one entry per candidate (column)."
             )
+        return twin
+
+    def _on(self, device: torch.device) -> Constraint:
+        """Return a copy with tensors on `device` in the place of arrays."""
         moved = copy.copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, Tensor):
-                setattr(
-                    moved,
-                    name,
-                    value.to(device, wide(device) if value.is_floating_point() else None),
-                )
+            if isinstance(value, np.ndarray):
+                dtype = wide(device) if value.dtype.kind == "f" else None
+                setattr(moved, name, torch.from_numpy(value).to(device, dtype))
         return moved
 
     def _fingerprint(self) -> str:
-        tensors = [value for value in vars(self).values() if isinstance(value, Tensor)]
-        return f"{self!r}#{zlib.crc32(b''.join(t.cpu().numpy().tobytes() for t in tensors)):x}"
+        held = [value for value in vars(self).values() if isinstance(value, np.ndarray)]
+        return f"{self!r}#{zlib.crc32(b''.join(array.tobytes() for array in held)):x}"
 
 
 class Partition(Constraint):
@@ -75,22 +88,24 @@ class Partition(Constraint):
     tensor([0, 2])
 
     Args:
-        labels: (n,), one for each candidate.
+        labels: (n,), a class for each candidate. A series or a mapping is matched by label.
         limits: one integer for all labels, a mapping from label to limit, or a sequence that
             integer labels index.
     """
 
     _p, _is_matroid = 1, True
+    _limits: Any
 
     def __init__(self, labels: Any, limits: Any) -> None:
-        names, codes = _encoded("labels", labels)
+        _, values, self._names = vectors.classes("labels", labels, "candidate")
+        names, self._each = vectors.encoded(values)
         if hasattr(limits, "keys"):
             for name in names:
                 if name not in limits:
                     raise ValueError(f"limits has no entry for the label {name!r}.")
             limits = [limits[name] for name in names]
-        elif (listed := _checks.host_array("limits", limits)).ndim == 0:
-            limits = [_checks.integer("limits", limits, 0)] * len(names)
+        elif (listed := arrays.host_array("limits", limits)).ndim == 0:
+            limits = [checks.integer("limits", limits, 0)] * len(names)
         else:
             for name in names:
                 if name not in range(len(listed)):
@@ -99,25 +114,24 @@ class Partition(Constraint):
                         "Pass limits as a mapping from label to limit."
                     )
             limits = listed[[int(name) for name in names]]
-        limits = _checks.whole_numbers("limits", limits)
-        self._size, self._rank = len(codes), int(np.minimum(np.bincount(codes), limits).sum())
-        self._labels, self._limits = torch.from_numpy(codes), torch.from_numpy(limits)
+        self._limits = vectors.whole_numbers("limits", limits)
 
     def __repr__(self) -> str:
         return f"Partition({len(self._limits)} labels)"
 
     def _room(self, picks: Tensor) -> Tensor:
-        taken = self._labels.index_select(0, picks)
+        taken = self._each.index_select(0, picks)
         return self._limits.index_add(0, taken, torch.ones_like(taken), alpha=-1)
 
     def _narrow(self, picks: Tensor, mask: Tensor) -> None:
-        mask &= (self._room(picks) > 0).index_select(0, self._labels)
+        mask &= (self._room(picks) > 0).index_select(0, self._each)
 
-    def _most(self, size: int) -> int:
-        return self._rank
+    def _most(self, allowed: np.ndarray) -> int:
+        sizes = np.bincount(self._each[allowed], minlength=len(self._limits))
+        return int(np.minimum(sizes, self._limits).sum())
 
     def _relax(self, gains: Tensor, picks: Tensor) -> Tensor:
-        return _best_of_each(gains, self._labels, self._room(picks))
+        return _best_of_each(gains, self._each, self._room(picks))
 
 
 class Matching(Constraint):
@@ -134,27 +148,29 @@ class Matching(Constraint):
     """
 
     def __init__(self, edges: Any) -> None:
-        edges = _checks.host_array("edges", edges)
+        self._names = row_labels(edges)
+        edges = arrays.cells("edges", list(edges.values()) if isinstance(edges, Mapping) else edges)
+        edges = arrays.stacked("edges", edges)
         if edges.ndim != 2 or not edges.size:
             raise ValueError(f"edges has shape {edges.shape}. Give one pair per candidate: (n, 2).")
-        names, codes = _encoded("edges", edges.ravel())
-        self._size, self._p = edges.shape
-        self._vertices, self._ends = len(names), torch.from_numpy(codes.reshape(edges.shape))
+        arrays.require_present("edges", edges, "end of an edge")
+        names, self._each = vectors.encoded(edges)
+        self._vertices, self._p = len(names), edges.shape[1]
 
     def __repr__(self) -> str:
-        return f"Matching({self._size} edges)"
+        return f"Matching({len(self._each)} edges)"
 
     def _narrow(self, picks: Tensor, mask: Tensor) -> None:
-        used = mask.new_zeros(self._vertices).index_fill_(0, self._ends[picks].view(-1), True)
-        mask &= ~used[self._ends].any(1)
+        used = mask.new_zeros(self._vertices).index_fill_(0, self._each[picks].view(-1), True)
+        mask &= ~used[self._each].any(1)
 
-    def _most(self, size: int) -> int:
-        ends = self._ends.sort(1).values  # a loop takes up fewer vertices than other edges
-        return self._vertices // (1 + int((ends.diff(dim=1) > 0).sum(1).min()))
+    def _most(self, allowed: np.ndarray) -> int:
+        ends = np.sort(self._each, 1)  # a loop takes up fewer vertices than other edges
+        return self._vertices // (1 + int((np.diff(ends) > 0).sum(1).min()))
 
     def _relax(self, gains: Tensor, picks: Tensor) -> Tensor:
-        room = self._ends.new_ones(self._vertices)  # keep the rule for one end of each edge
-        options = [_best_of_each(gains, end, room) for end in self._ends.unbind(1)]
+        room = self._each.new_ones(self._vertices)  # keep the rule for one end of each edge
+        options = [_best_of_each(gains, end, room) for end in self._each.unbind(1)]
         return min(options, key=lambda shares: float(shares @ gains))
 
 
@@ -176,7 +192,7 @@ class Independence(Constraint):
     def __init__(self, is_independent: Callable[[list[int]], bool], p: int) -> None:
         if not callable(is_independent):
             raise TypeError(f"is_independent must be a function, but got {is_independent!r}.")
-        self._test, self._p = is_independent, _checks.integer("p", p, 1)
+        self._test, self._p = is_independent, checks.integer("p", p, 1)
 
     def __repr__(self) -> str:
         return f"Independence(p={self._p})"
@@ -199,37 +215,36 @@ class Knapsack(Constraint):
     10.0
 
     Args:
-        costs: (n,), not negative.
+        costs: (n,), not negative. A series or a mapping is matched by label.
         budget: may be `math.inf`, to reach a `target` cheaply.
     """
 
     _p = None
 
     def __init__(self, costs: Any, budget: float) -> None:
-        self._costs = _checks.amounts("costs", costs, None, "candidate")
-        self._budget = _checks.number("budget", budget, 0, ends="[]")
-        self._size = len(self._costs)
+        _, self._each, self._names = vectors.amounts("costs", costs, "candidate")
+        self._budget = checks.number("budget", budget, 0, ends="[]")
 
     def __repr__(self) -> str:
         return f"Knapsack(budget={self._budget:g})"
 
     def _narrow(self, picks: Tensor, mask: Tensor) -> None:
         # Summed exactly and rounded once, so that the order of the picks cannot matter.
-        spent = self._costs[picks].tolist()
+        spent = self._each[picks].tolist()
         left = math.fsum([self._budget, *(-cost for cost in spent)])
         doubt = 0 if math.isinf(left) else 2 * math.ulp(self._budget)
-        mask &= self._costs <= left + doubt
-        for cost in self._costs[mask & (self._costs > left - doubt)].unique().tolist():
+        mask &= self._each <= left + doubt
+        for cost in self._each[mask & (self._each > left - doubt)].unique().tolist():
             if math.fsum([*spent, cost]) > self._budget:
-                mask &= self._costs < cost
+                mask &= self._each < cost
 
-    def _most(self, size: int) -> int:
-        return int((self._costs.sort().values.cumsum(0) <= self._budget * (1 + 1e-9)).sum())
+    def _most(self, allowed: np.ndarray) -> int:
+        return int((np.sort(self._each[allowed]).cumsum() <= self._budget * (1 + 1e-9)).sum())
 
     def _relax(self, gains: Tensor, picks: Tensor) -> Tensor:
-        left = self._budget * (1 + 1e-9) - self._costs[picks].sum()
-        order = (gains / self._costs).nan_to_num(0).argsort(descending=True)
-        costs = self._costs[order]
+        left = self._budget * (1 + 1e-9) - self._each[picks].sum()
+        order = (gains / self._each).nan_to_num(0).argsort(descending=True)
+        costs = self._each[order]
         before = torch.cat([costs.new_zeros(1), costs.cumsum(0)[:-1]])
         shares = torch.where(costs > 0, ((left - before) / costs).clamp(0, 1), 1)
         return torch.empty_like(gains).index_copy_(0, order, shares)
@@ -249,43 +264,37 @@ class Intersection(Constraint):
         for member in self._all:
             member._narrow(picks, mask)
 
-    def _most(self, size: int) -> int:
-        return min(member._most(size) for member in self._all)
+    def _most(self, allowed: np.ndarray) -> int:
+        return min(member._most(allowed) for member in self._all)
 
     def _members(self) -> list[Constraint]:
         return self._all
 
-    def _on(self, size: int, device: torch.device) -> Constraint:
-        return Intersection([member._on(size, device) for member in self._all])
+    def _aligned(self, labels: Labels | None, size: int) -> Constraint:
+        return Intersection([member._aligned(labels, size) for member in self._all])
+
+    def _on(self, device: torch.device) -> Constraint:
+        return Intersection([member._on(device) for member in self._all])
 
     def _fingerprint(self) -> str:
         return " & ".join(member._fingerprint() for member in self._all)
 
 
-def prices(constraint: Constraint | None) -> Tensor | None:
-    """What each candidate takes of the budgets, (n,), or None if there is no knapsack."""
+def spending(constraint: Constraint | None) -> Tensor | None:
+    """Each candidate's price, (n,): its cost, or with several knapsacks the sum of its shares of
+    their budgets. None if there is no knapsack.
+    """
     sacks = [m for m in constraint._members() if isinstance(m, Knapsack)] if constraint else []
-    if not sacks:
-        return None
-    total = torch.stack(
-        [s._costs / (s._budget if 0 < s._budget < math.inf else 1) for s in sacks]
-    ).sum(0)
-    return total.clamp(min=1e-18 * (float(total.max()) or 1))  # free items first, the best of them
+    if len(sacks) < 2:
+        return sacks[0]._each if sacks else None
+    shares = [s._each / (s._budget if 0 < s._budget < math.inf else 1) for s in sacks]
+    return torch.stack(shares).sum(0)
 
 
-def _encoded(name: str, values: Any) -> tuple[list[Any], np.ndarray]:
-    """Return the distinct values, and each entry's place among them."""
-    array = _checks.host_array(name, values)
-    if array.ndim != 1:
-        raise ValueError(f"{name} has shape {array.shape}. Give one per candidate: (n,).")
-    if array.dtype.kind in "fO" and (missing := [x != x for x in array.tolist()]).count(True):
-        raise ValueError(f"{name}[{missing.index(True)}] is NaN. Every candidate needs one.")
-    if array.dtype != object:
-        distinct, codes = np.unique(array, return_inverse=True)
-        return distinct.tolist(), codes.astype(np.int64)
-    places: dict[Any, int] = {}
-    codes = np.array([places.setdefault(value, len(places)) for value in array], np.int64)
-    return list(places), codes
+def prices(constraint: Constraint | None) -> Tensor | None:
+    """The prices to divide gains by. Free items come first, and the best of them before others."""
+    total = spending(constraint)
+    return None if total is None else total.clamp(min=1e-18 * (float(total.max()) or 1))
 
 
 def _best_of_each(gains: Tensor, labels: Tensor, room: Tensor) -> Tensor:

@@ -16,13 +16,13 @@ class Goal:
 
     def __init__(self, run: Run) -> None:
         self.run, self.problem = run, run.problem
-        self.exact = Batch(run.objective, everything(run.objective), absolute=True)
+        precise = run.objective._widened()
+        self.exact = Batch(precise, everything(precise), absolute=True)
         self.value = run.objective.value(run.problem.initial)
 
     @property
     def is_reached(self) -> bool:
-        target = self.problem.target
-        return target is not None and self.value >= target * (1 - 8 * self.run.tie)
+        return self.run.reaches(self.value)
 
     def review(self, choice: Choice, picks: Tensor, options: Options) -> Choice | None:
         """Return `choice` if it gains enough, else the best candidate that does, else None."""

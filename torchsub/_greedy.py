@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._batch import everything
+from ._calls import public_call
 from ._constraints import Constraint, prices
 from ._goal import Goal
+from ._input import checks
 from ._methods.adaptive import Adaptive
 from ._methods.base import Choice, Method, Options, Run
 from ._methods.exact import Greedy
@@ -32,6 +35,7 @@ def maximize(
     progress: bool | None = None,
     target: float | None = None,
     min_gain: float | None = None,
+    exclude: Any = (),
 ) -> Result:
     """Pick candidates one at a time, each with the largest gain. Ties go to the lowest index.
 
@@ -46,15 +50,18 @@ def maximize(
         method: `Greedy`, `MiniBatch`, `Sparsifier` or `Adaptive`. By default, exact greedy for a
             stored matrix and wherever exact is cheap, else `Adaptive()`.
         constraint: `Partition`, `Matching`, `Independence`, `Knapsack`, or several joined by `&`.
-        initial: candidates that are already picked. They count towards the constraint.
+        initial: candidates that are already picked, by position or by labels that are not
+            integers. They count towards the constraint.
         seed: the same seed gives the same picks. By default one is drawn from torch's generator.
         progress: by default a bar appears after a second, at a terminal or in a notebook.
         target: stop once F reaches this value. There is a warning if it cannot.
         min_gain: stop once no candidate gains this much. With 0, stop once none gains anything.
+        exclude: candidates that may not be picked, given as for `initial`. `refine` and `certify`
+            obey it too.
     """
     ranks = checked(objective)._ranks
-    with ranks.together():
-        problem = posed(objective, k, constraint, initial, target, min_gain)
+    with public_call("picking", ranks, progress) as bar:
+        problem = posed(objective, k, constraint, initial, target, min_gain, exclude)
         if method is not None and not isinstance(method, Method):
             raise TypeError(
                 "method must be ts.Greedy(), ts.MiniBatch(...), ts.Sparsifier(...) or "
@@ -66,6 +73,7 @@ def maximize(
                 method=repr(method),
                 constraint=constraint and constraint._fingerprint(),
                 initial=problem.initial.tolist(),
+                exclude=problem.exclude.tolist(),
                 seed=seed,
                 target=problem.target,
                 min_gain=problem.min_gain,
@@ -75,13 +83,12 @@ def maximize(
             problem, seed_for(objective, seed), absolute=price is not None or problem.has_goal
         )
         method = (method or _default_method(run))._resolve(run)
-        progress = progress if ranks.rank == 0 else False
-        with Progress(progress, problem.expected_steps if price is None else None) as bar:
-            trail = _greedy(run, method, price, bar)
-            if price is not None and len(trail.picks):
-                trail = _better(run, price, trail, _greedy(run, method, None, bar, thorough=True))
+        bar.total = problem.expected_steps if price is None else None
+        trail = _greedy(run, method, price, bar)
+        if price is not None and len(trail.picks):
+            trail = _better(run, price, trail, _greedy(run, method, None, bar, thorough=True))
         if problem.target is not None and not trail.reached:
-            warnings.warn(f"The run ended before reaching target={problem.target:g}.", stacklevel=2)
+            checks.warn(f"The run ended before reaching target={problem.target:g}.")
         return Result(run, method, trail)
 
 
@@ -96,7 +103,7 @@ def _greedy(
 
     for j in range(start, start + problem.steps):
         chosen = picks[:j]
-        count: int | Tensor = mask.shape[0] - j
+        count: int | Tensor = mask.shape[0] - j - problem.exclude.shape[0]
         if problem.constraint or goal:
             count = problem.feasible(chosen, mask).sum()
             if (goal and goal.is_reached) or ((goal or not problem.takes_every_step) and not count):
@@ -127,11 +134,19 @@ def _default_method(run: Run) -> Method:
 
 def _better(run: Run, price: Tensor, *trails: Trail) -> Trail:
     """Of the two runs under a knapsack: the cheaper that reached the target, else the better."""
+
+    def spend(trail: Trail) -> float:
+        return float(price[trail.picks].sum())
+
     if reached := [trail for trail in trails if trail.reached]:
-        return min(reached, key=lambda trail: float(price[trail.picks].sum()))
-    sample, values = run.draw(), []
-    for trail in trails:  # on the same new rows, since each run's own estimates flatter it
+        return min(reached, key=spend)
+    problem, precise, values = run.problem, run.objective._widened(), []
+    # On the same new rows, since each run's own estimates flatter it. A stopping rule reads all.
+    sample = run.draw() if run.sampler and not problem.has_goal else everything(precise)
+    for trail in trails:
         batch = run.batch(sample)
-        values.append(batch.value(torch.cat([run.problem.initial, trail.picks])))
+        values.append(batch.value(torch.cat([problem.initial, trail.picks])))
         run.calls = run.calls + batch.size * len(trail.picks)
-    return trails[values[1] > values[0] + run.tie * abs(values[0])]
+    if abs(values[1] - values[0]) > run.tie * abs(values[0]) or math.isinf(values[0]):
+        return trails[values[1] > values[0]]
+    return min(trails, key=spend) if problem.has_goal else trails[0]

@@ -7,25 +7,30 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._calls import public_call
+from ._constraints import spending
 from ._greedy import maximize
+from ._input import checks
 from ._methods.base import Run
 from ._methods.exact import Greedy
-from ._objectives.fused import Fused
 from ._problem import seed_for
-from ._relaxation import Lagrangian, Relaxation, best_rule_part
+from ._relaxation import Lagrangian, Relaxation
 from ._result import Result, Trail, checked_result
 from ._swaps import PlainSwaps, TrackedSwaps, swaps_for
+from ._thrift import cheapened
 
 _DUAL_STEPS_PER_START = 20
 _MOST_DUAL_STEPS = 400
 
 
-def refine(result: Result, restarts: int = 0, seed: int | None = None) -> Result:
+def refine(
+    result: Result, restarts: int = 0, seed: int | None = None, *, progress: bool | None = None
+) -> Result:
     """Improve `result` by swapping one pick at a time, on all rows. It never gets worse.
 
-    The constraint and the starting set are kept. Facility location and coverage score every swap
-    in one pass; other objectives take a pass for each pick.
+    The constraint, the starting set and `exclude` are kept. Facility location and coverage score
+    every swap in one pass; other objectives take a pass for each pick. Once a target is reached,
+    better means cheaper: the target is kept, and the price or the number of picks is lowered.
 
     >>> import torchsub as ts
     >>> objective = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
@@ -37,18 +42,26 @@ def refine(result: Result, restarts: int = 0, seed: int | None = None) -> Result
         restarts: further starts, from the Lagrangian relaxation's own solutions where there are
             any, and from random changes to the best set so far.
         seed: for those changes.
+        progress: as for `maximize`.
     """
     problem = checked_result(result)._problem
     objective, ranks = problem.objective, problem.objective._ranks
-    with ranks.together():
-        restarts = _checks.integer("restarts", restarts, 0)
+    with public_call("refining", ranks, progress):
+        restarts = checks.integer("restarts", restarts, 0)
         ranks.agree(restarts=restarts, seed=seed)
         run = Run(problem, seed_for(objective, seed) if restarts else result.seed, absolute=False)
         run.calls = result.oracle_calls if ranks.rank == 0 else 0
         run.preprocessing_calls = result.preprocessing_calls
         best = result._trail.picks
-        if len(best):
-            best = _search(swaps_for(run, best_rule_part(problem), len(best)), best, restarts)
+
+        def is_enough(picks: Tensor) -> bool:
+            has_target = problem.target is not None
+            return has_target and run.reaches(objective.value(torch.cat([problem.initial, picks])))
+
+        if len(best) and (spending(problem.constraint) is None or not is_enough(best)):
+            best = _search(swaps_for(run, len(best)), best, restarts)
+        if is_enough(best):
+            best = cheapened(run, best)
         return Result(run, result.method, Trail(best))
 
 
@@ -57,23 +70,26 @@ def _search(swaps: PlainSwaps, best: Tensor, restarts: int) -> Tensor:
     hints: Iterator[Tensor] = iter(())
     for attempt in range(1 + restarts):
         if attempt == 1 and isinstance(swaps, TrackedSwaps) and run.problem.takes_every_step:
-            hints = _dual_starts(run, swaps.part, best, (restarts + 1) // 2)
+            hints = _dual_starts(run, best, (restarts + 1) // 2)
         start = best if not attempt else next(hints, None)
         picks = swaps.descend(_shaken(run, best) if start is None else start)
         while len(filled := _filled(run, picks)) > len(picks):
             picks = swaps.descend(filled)
-        if (value := swaps.value(picks)) > top + run.tie * abs(top):
+        # A descent only makes swaps that gain, even where the values are too large to show it.
+        value, noise = swaps.value(picks), run.tie * abs(top)
+        if value > top + (-noise if not attempt and swaps.is_blind(noise) else noise):
             best, top = picks, value
     return best
 
 
-def _dual_starts(run: Run, part: Fused, picks: Tensor, count: int) -> Iterator[Tensor]:
+def _dual_starts(run: Run, picks: Tensor, count: int) -> Iterator[Tensor]:
     """The sets that the relaxation chose at its best bounds. Under a matroid they are feasible."""
     problem = run.problem
     steps = min(_MOST_DUAL_STEPS, _DUAL_STEPS_PER_START * (count + 4))
-    dual, bounds = Lagrangian(Relaxation(problem, len(picks)), part), dict[tuple[int, ...], float]()
+    dual = Lagrangian(Relaxation(problem, len(picks)), run.objective._unguided())
+    bounds: dict[tuple[int, ...], float] = {}
     for step in dual.descend(torch.cat([problem.initial, picks]), steps):
-        run.calls = run.calls + part.shape[0] * part.shape[1]
+        run.calls = run.calls + dual.terms.rows.size * run.objective.shape[1]
         chosen = tuple(step.shares.nonzero()[:, 0].tolist())
         if len(chosen) == len(picks) and _is_feasible(run, chosen):
             bounds[chosen] = min(step.bound, bounds.get(chosen, step.bound))
@@ -109,10 +125,11 @@ def _filled(run: Run, picks: Tensor) -> Tensor:
         run.objective,
         room,
         method=Greedy(),
-        constraint=problem.constraint,
+        constraint=problem.given,
         initial=taken,
         seed=0,
-        progress=False,
+        exclude=problem.exclude,
+        min_gain=None if run.objective._traits.monotone else 0,
     )
     run.calls = run.calls + (more.oracle_calls if run.objective._ranks.rank == 0 else 0)
     return torch.cat([picks, more.indices])

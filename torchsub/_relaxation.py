@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ._objectives.base import Objective
 from ._objectives.fused import Fused
 from ._objectives.fused_terms import RuleTerms
 from ._problem import Problem
@@ -45,6 +46,8 @@ class Dual(NamedTuple):
     magnitude: float  # of the terms that were added up, which sizes the rounding error
     multipliers: Tensor
     shares: Tensor
+    base: float  # Σᵢ weightᵢ·λᵢ
+    gains: Tensor
 
 
 class Lagrangian:
@@ -56,14 +59,14 @@ class Lagrangian:
     _MEMORY = 0.8  # the share of the last direction that is kept, which damps the zigzag
     _PATIENCE = 6
 
-    def __init__(self, relaxation: Relaxation, part: Fused) -> None:
+    def __init__(self, relaxation: Relaxation, objective: Objective) -> None:
         self.relaxation, self.ranks = relaxation, relaxation.problem.objective._ranks
-        self.terms = whole_terms(part)
+        self.terms = whole_terms(objective)
         self.terms.add(relaxation.problem.initial)
         self.floor = self.terms.state.clone()
 
     def evaluate(self, multipliers: Tensor) -> Dual:
-        terms = self.terms
+        terms, multipliers = self.terms, multipliers.maximum(self.floor)
         rows = terms.bare._replace(weight=terms.rows.weight, a=multipliers)
         gains = terms.kernels.gains(terms.source, formulas.excess, rows)
         sums = torch.stack([terms.total(multipliers), terms.total(multipliers.abs())])
@@ -71,7 +74,7 @@ class Lagrangian:
         gains, (base, magnitude) = summed[:-2], summed[-2:].tolist()
         shares = self.relaxation.shares(gains)
         top = float(shares @ gains)
-        return Dual(base + top, magnitude + top, multipliers, shares)
+        return Dual(base + top, magnitude + top, multipliers, shares, base, gains)
 
     def descend(self, picks: Tensor, steps: int) -> Iterator[Dual]:
         """Yield a bound for each subgradient step. `picks` gives the start and the aim."""
@@ -101,7 +104,7 @@ class Lagrangian:
             moved = torch.add(
                 latest.multipliers, direction, alpha=pace * (best.bound - aim) / length
             )
-            latest = self.evaluate(moved.maximum(self.floor))
+            latest = self.evaluate(moved)
             stalled += 1
             if latest.bound < best.bound:
                 best, stalled = latest, 0
@@ -110,17 +113,21 @@ class Lagrangian:
         yield latest
 
 
-def best_rule_part(problem: Problem) -> Fused | None:
-    """This rank's rows, if the objective is plain facility location or coverage."""
-    part = problem.objective._plain()
+def best_rule_part(objective: Objective) -> Fused | None:
+    """This rank's rows, if the objective is facility location or coverage, or a multiple of one."""
+    _, part = objective._plain() or (0, None)
     return part if isinstance(part, Fused) and part._rule.largest else None
 
 
-def whole_terms(part: Fused) -> RuleTerms:
-    """All of this rank's rows, with a state that is kept."""
+def whole_terms(objective: Objective) -> RuleTerms:
+    """All of this rank's rows of such an objective, with a state that is kept."""
+    ((factor, part),) = objective._parts()
+    assert isinstance(part, Fused)
     terms = part._open(reuse=True)
-    if isinstance(terms, RuleTerms):
-        return terms
-    what = f"Keeping a state for {part.shape[0]} rows"
-    part._budget.require(part._needed_bytes(part.shape[0]), what, "certify with steps=0")
-    return part._terms(terms.rows)
+    if not isinstance(terms, RuleTerms):
+        what = f"Keeping a state for {part.shape[0]} rows"
+        part._budget.require(part._needed_bytes(part.shape[0]), what, "certify with steps=0")
+        terms = part._terms(terms.rows)
+    if factor != 1:
+        terms.rows = terms.rows._replace(weight=terms.weighted(terms.zeros(part.shape[0]) + factor))
+    return terms

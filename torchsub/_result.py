@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._batch import Sample, offset_of
+from ._calls import public_call
 from ._methods.base import Method, Run
 from ._objectives.facility import FacilityLocation
 from .kernels.sources import wide
@@ -30,12 +31,12 @@ class Result:
     Attributes:
         indices: (k,) int64, distinct, in pick order, without `initial`.
         preprocessing_calls: oracle calls for the pᵢ, φ or the curvature; 0 if they were cached.
-        method: the method that ran.
+        method: the method that ran; None after `evaluate`.
         seed: pass it to `maximize` to replay the run.
         backend: "numba", "triton" or "torch"; a mixture may join two with "+".
     """
 
-    def __init__(self, run: Run, method: Method, trail: Trail) -> None:
+    def __init__(self, run: Run, method: Method | None, trail: Trail) -> None:
         self._problem, self._objective, self._trail = run.problem, run.objective, trail
         self._picks = torch.cat([run.problem.initial, trail.picks])
         ranks = run.objective._ranks
@@ -50,6 +51,12 @@ class Result:
         """How many (row, candidate) gains the run evaluated. Reporting is not counted."""
         return int(self._calls)
 
+    @property
+    def labels(self) -> list[Any]:
+        """Each pick's frame column, index label, key or id; its position if it has none."""
+        labels, positions = self._objective._labels, self._trail.picks.tolist()
+        return positions if labels is None else labels.take(positions)
+
     @cached_property
     def value(self) -> float:
         """F of the picks and `initial` together, on all rows."""
@@ -59,8 +66,8 @@ class Result:
     def gains(self) -> Tensor:
         """(k,): what each pick added to F, on all rows."""
         objective, start = self._objective, len(self._problem.initial)
-        with objective._ranks.together():
-            gains = objective._total(lambda terms: terms.trace(self._picks))
+        with public_call("computing the gains", objective._ranks):
+            gains = objective._widened()._total(lambda terms: terms.trace(self._picks))
             if len(gains) and not start:
                 gains[0] += objective._whole_offset()
             return gains[start:]
@@ -72,30 +79,35 @@ class Result:
             return self.gains
         gains = torch.cat(self._trail.gains)
         if self._trail.first is not None:
-            with self._objective._ranks.together():
+            with public_call("computing the first gain", self._objective._ranks):
                 gains[:1] += offset_of(self._objective, self._trail.first)
         return gains
 
     @cached_property
     def cost(self) -> float | None:
-        """Σᵢ weightᵢ · the distance to the nearest pick; None unless there are distances."""
-        facility = self._facility
-        if facility is None or facility._distances is None:
+        """Σᵢ weightᵢ · the distance to the nearest pick; None unless all entries are distances.
+
+        It is infinite if a row that has weight is not served.
+        """
+        objective = self._objective
+        if not objective._traits.has_cost:
             return None
-        with self._objective._ranks.together():
-            return (
-                float(self._objective._ranks.sum(facility._cost(self._picks)))
-                if len(self._picks)
-                else math.inf
-            )
+        with public_call("computing the cost", objective._ranks):
+            if not len(self._picks):
+                return math.inf
+            total = torch.zeros((), dtype=wide(objective.device), device=objective.device)
+            for factor, part in objective._parts():
+                assert isinstance(part, FacilityLocation)
+                total += factor * part._cost(self._picks) if factor else 0
+            return float(objective._ranks.sum(total))
 
     @cached_property
     def assignments(self) -> Tensor | None:
         """(N,): the candidate index of each row's nearest pick, which may be in `initial`.
 
-        It is −1 for a row with no positive similarity to any pick. Facility location only.
+        It is −1 for a row that no pick can serve, or is similar to. Facility location only.
         """
-        with torch.no_grad():
+        with public_call("assigning the rows"):
             return None if self._facility is None else self._facility._assign(self._picks)
 
     @cached_property
@@ -104,7 +116,7 @@ class Result:
         objective = self._objective
         if self._facility is None:
             return None
-        with objective._ranks.together():
+        with public_call("assigning the rows", objective._ranks):
             assert self.assignments is not None
             weights = self._facility._weights
             totals = torch.zeros(
@@ -117,7 +129,7 @@ class Result:
     @property
     def _facility(self) -> FacilityLocation | None:
         plain = self._objective._plain()
-        return plain if isinstance(plain, FacilityLocation) else None
+        return plain[1] if plain and isinstance(plain[1], FacilityLocation) else None
 
     def __repr__(self) -> str:
         picks = ", ".join(map(str, self.indices[:8].tolist()))
@@ -136,6 +148,6 @@ class Result:
 def checked_result(result: object) -> Result:
     if not isinstance(result, Result):
         raise TypeError(
-            f"result must be what ts.maximize returned, but got {type(result).__name__}."
+            f"result must come from ts.maximize or ts.evaluate, but got {type(result).__name__}."
         )
     return result

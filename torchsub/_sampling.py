@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ._batch import Sample, Share, everything
 from ._objectives.base import Objective
+from ._objectives.terms import Terms
 from .kernels.sources import wide
 
 
@@ -124,11 +125,18 @@ class Importance(NamedTuple):
 def singles_of(objective: Objective) -> Tensor:
     """F({e}) for every candidate, (n,). Cached."""
     if "singles" not in objective._cache:
-        gains, offset = objective._total(lambda terms: terms.gains(None)), objective._whole_offset()
+        gains, offset = objective._total(_first_gains), objective._whole_offset()
         gains += offset
         # What cancels against the offset to within rounding is a candidate of no worth.
-        objective._cache["singles"] = gains.masked_fill_(gains <= 1e-13 * abs(offset), 0)
+        noise = (1e-6 if objective._traits.rounded else 1e-13) * abs(offset)
+        objective._cache["singles"] = gains.masked_fill_(gains <= noise, 0)
     return objective._cache["singles"]
+
+
+def _first_gains(terms: Terms) -> Tensor:
+    """Negative scores are read whole, so they must not make the sampled rows look weightier."""
+    gains = terms.gains(None)
+    return gains if terms.objective._traits.monotone else gains.clamp(min=0)
 
 
 def peaks_of(sample: Sample, scale: Tensor) -> list[Tensor]:

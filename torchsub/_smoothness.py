@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
 from ._batch import Batch, everything, offset_of
+from ._calls import public_call
+from ._input import checks
 from ._objectives.base import Objective, checked
 from ._problem import seed_for
 from ._sampling import Uniform, peaks_of, singles_of
@@ -33,7 +34,7 @@ class Smoothness:
     @property
     def curvature(self) -> float:
         """1 − minₑ F(e | all other candidates) / F(e), on all rows. Computed on first use."""
-        with self._objective._ranks.together():
+        with public_call("measuring the curvature", self._objective._ranks):
             return curvature_of(self._objective)
 
 
@@ -51,10 +52,12 @@ def smoothness(
             so overstate φ: it is a guide, not a ground for a guarantee.
         seed: for that sample.
     """
-    with checked(objective)._ranks.together():
+    with public_call("measuring smoothness", checked(objective)._ranks):
+        if not objective._traits.monotone:
+            raise ValueError("φ describes monotone objectives, and this one has negative scores.")
         objective._ranks.agree(batch_size=batch_size, seed=seed)
         rows = objective._traits.rows
-        exact = batch_size is None or _checks.integer("batch_size", batch_size, 1) >= rows
+        exact = batch_size is None or checks.integer("batch_size", batch_size, 1) >= rows
         means = means_of(objective) if exact else _sampled_means(objective, batch_size or 0, seed)
         return Smoothness(float(means.min()), float(means.max()), exact, objective)
 

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from ._batch import everything
+from ._batch import Batch, everything
+from ._input import checks
 from ._methods.base import Run
-from ._objectives.fused import Fused
-from ._relaxation import whole_terms
+from ._methods.referee import Referee
+from ._progress import Progress
+from ._relaxation import best_rule_part, whole_terms
 from .kernels import formulas
 from .kernels.sources import Rows, select
 
 _NOISE = 1e-11  # a swap must gain this share of the value, so that rounding cannot make it cycle
 
 
-def swaps_for(run: Run, part: Fused | None, picks: int) -> PlainSwaps:
+def swaps_for(run: Run, picks: int) -> PlainSwaps:
     """Track the swaps if the objective allows it and the tables fit on every rank."""
-    if part is None:
+    if (part := best_rule_part(run.objective)) is None:
         return PlainSwaps(run)
     needed = part._needed_bytes(2 * part.shape[0]) + 16 * picks * part.shape[1]
     if not run.objective._ranks.count(not part._budget.fits(needed)):
-        return TrackedSwaps(run, part)
-    warnings.warn(
+        return TrackedSwaps(run)
+    checks.warn(
         f"Scoring all swaps at once needs {needed} bytes, which is over the memory limit. "
         "refine is using a slower search, with one pass for each pick.",
         RuntimeWarning,
-        stacklevel=3,
     )
     return PlainSwaps(run)
 
@@ -38,32 +38,46 @@ class PlainSwaps:
     """For any objective: drop each pick in turn, and score every candidate in its place."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.problem = run, run.problem
+        self.run, self.problem, self.referee = run, run.problem, Referee(run)
+        self.precise = run.objective._widened()
 
     def descend(self, picks: Tensor) -> Tensor:
-        run, picks, slot, quiet = self.run, picks.clone(), 0, 0
+        picks, slot, quiet = picks.clone(), 0, 0
         noise = _NOISE * abs(self.value(picks))
         seen = set()
-        while quiet < len(picks):
-            others = self.without(picks, slot)
-            batch, mask = run.batch(everything(run.objective)), self.problem.feasible(others)
-            batch.follow(others)
-            gains = run.score(batch, None, mask, mask.sum())
-            pick = run.best(gains, mask)
-            quiet += 1
-            if gains[pick] > gains[picks[slot]] + noise:
-                picks[slot], quiet = pick[0], 1
-                if (key := tuple(sorted(picks.tolist()))) in seen:  # a user's float32 can cycle
-                    break
-                seen.add(key)
-            slot = (slot + 1) % len(picks)
+        with Progress("trying swaps") as progress:
+            while quiet < len(picks):
+                pick, quiet = self._best_in(picks, slot, noise), quiet + 1
+                if pick != picks[slot]:
+                    picks[slot], quiet = pick[0], 1
+                    if (key := tuple(sorted(picks.tolist()))) in seen:  # a user's float32 can cycle
+                        break
+                    seen.add(key)
+                slot = (slot + 1) % len(picks)
+                progress.advance()
         return picks
+
+    def _best_in(self, picks: Tensor, slot: int, noise: float) -> Tensor:
+        others, own = self.without(picks, slot), picks[slot : slot + 1].clone()
+        batch, mask = Batch(self.precise, everything(self.precise)), self.problem.feasible(others)
+        batch.follow(others)
+        gains = self.run.score(batch, None, mask, mask.sum())
+        pick = self.run.best(gains, mask)
+        noise = max(noise, 2 * self.run.tie * abs(float(gains[pick])) + batch.doubt(0))
+        if not self.is_blind(noise):
+            return pick if gains[pick] > gains[own] + noise else own
+        near = mask & (gains >= gains[pick] - noise)
+        leader = own if near[own] else pick
+        return self.referee.by_rows(batch, near.nonzero()[:, 0], leader, stays=True)
+
+    def is_blind(self, noise: float) -> bool:
+        """Whether huge entries have made the noise of sums as large as real differences."""
+        return self.referee.is_blurred(noise / 16)
 
     def value(self, picks: Tensor) -> float:
         """F, short of a distance objective's offset."""
-        return self.run.batch(everything(self.run.objective)).value(
-            torch.cat([self.problem.initial, picks])
-        )
+        batch = Batch(self.precise, everything(self.precise))
+        return batch.value(torch.cat([self.problem.initial, picks]))
 
     def without(self, picks: Tensor, slot: int) -> Tensor:
         return torch.cat([self.problem.initial, picks[:slot], picks[slot + 1 :]])
@@ -77,17 +91,17 @@ class TrackedSwaps(PlainSwaps):
     entries. So one pass scores every swap, and a swap rereads only the rows that it touched.
     """
 
-    def __init__(self, run: Run, part: Fused) -> None:
+    def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self.part, self.terms = part, whole_terms(part)
+        self.terms = whole_terms(run.objective._unguided())
         self.terms.add(self.problem.initial)
         self.floor = self.terms.state  # what each row has without any of the picks
 
     def descend(self, picks: Tensor) -> Tensor:
         if len(picks) < 2:  # there is no second-best
             return super().descend(picks)
-        part, terms, ranks = self.part, self.terms, self.run.objective._ranks
-        size, width = part.shape
+        terms, ranks = self.terms, self.run.objective._ranks
+        size, width = terms.objective.shape
         self.picks = picks.clone()
         self.gains = terms.zeros(width)
         self.rescue = terms.zeros(len(picks) * width).view(-1, width)
@@ -98,13 +112,26 @@ class TrackedSwaps(PlainSwaps):
         self._account_by_owner(Rows(size, every, weight, self.second, self.best), self.owner)
 
         change, value = torch.empty_like(self.rescue), -math.inf
-        while True:
-            previous, value = value, float(ranks.sum(terms.total(self.best)))
-            torch.sub(self.rescue, self.rescue.gather(1, self.picks[:, None]), out=change)
-            swap = self._best_swap(ranks.sum(change.add_(self.gains)), _NOISE * abs(value))
-            if swap is None or value <= previous:  # the second can only be drift in the tables
-                return self.picks
-            self._swap(*swap, weight)
+        with Progress("swapping") as progress:
+            while True:
+                own = self.rescue.gather(1, self.picks[:, None])
+                sums = [terms.total(self.best), own.max(), self._rounding(weight)]
+                previous, (value, largest, rounding) = value, ranks.sum(torch.stack(sums)).tolist()
+                if self.is_blind(max(_NOISE * abs(value), 2.0**-50 * largest, rounding)):
+                    return super().descend(self.picks)
+                torch.sub(self.rescue, own, out=change)
+                swap = self._best_swap(ranks.sum(change.add_(self.gains)), _NOISE * abs(value))
+                if swap is None or value <= previous:  # the second can only be drift in the tables
+                    return self.picks
+                self._swap(*swap, weight)
+                progress.advance()
+
+    def _rounding(self, weight: Tensor) -> Tensor:
+        """The usual error of a gain where entries are float32."""
+        origin = self.terms.objective._origin
+        if not origin.is_rounded:
+            return weight.new_zeros(())
+        return torch.linalg.vector_norm(weight * origin.error(self.best)) / 256
 
     def _best_swap(self, change: Tensor, least: float) -> tuple[int, int] | None:
         change.index_fill_(1, torch.cat([self.problem.initial, self.picks]), -math.inf)

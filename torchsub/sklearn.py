@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 try:
     from sklearn.base import BaseEstimator
-    from sklearn.utils import _safe_indexing, check_random_state, indexable
-    from sklearn.utils.validation import column_or_1d, validate_data
+    from sklearn.utils import (
+        check_array,
+        check_consistent_length,
+        check_random_state,
+    )
+    from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "torchsub.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn."
     ) from error
 
-from . import ConcaveSum, Coverage, FacilityLocation, Objective, Result, _checks, maximize, refine
+from . import ConcaveSum, Coverage, FacilityLocation, Objective, Result, evaluate, maximize, refine
+from ._input import arrays, checks, matrices, vectors
+from ._input.labels import Labels, row_labels
+from ._input.samples import as_samples, taken
 
 __all__ = ["SubsetSelector"]
 
@@ -27,15 +36,21 @@ class SubsetSelector(BaseEstimator):
     >>> selector = SubsetSelector(2).fit([[0], [1], [3], [20], [21], [26]])
     >>> selector.indices_, selector.weights_
     (array([3, 1]), array([3., 3.]))
+    >>> selector.predict([[2], [30]])
+    array([1, 0])
+
+    X is whatever `from_points` takes. Samples with several axes, such as images, are flattened.
 
     Args:
-        k: how many samples to select in all. It may be None if `quotas` is a mapping.
+        k: how many samples to select in all, or as a float up to 1.0 what fraction of them. It
+            may be None if `quotas` is a mapping.
         objective: "facility_location"; "sqrt" or "log1p", for `ConcaveSum` over the features;
             "coverage", of the features that are not 0; or a function from X to an `Objective`
             with one candidate for each sample.
         quotas: select within each class of y: "balanced" shares k evenly, "proportional" by class
             size, and a mapping gives each class's count. A class that it omits gets none.
-        metric, neighbors, memory_limit: for facility location, as in `from_points`.
+        metric, neighbors, memory_limit: for facility location, as in `from_points`. With
+            `metric="precomputed"`, X holds the distances from each sample to each sample.
         method: as in `maximize`.
         refine: whether to improve the selection by swaps.
         device: as for any objective.
@@ -47,9 +62,11 @@ class SubsetSelector(BaseEstimator):
         weights_: (k,) the sample weight that each pick stands for; None but for facility location.
     """
 
+    _sampling_type = "bypass"  # imbalanced-learn's ensembles then leave the sizes to `quotas`
+
     def __init__(
         self,
-        k: int | None,
+        k: float | None,
         *,
         objective: str | Callable[[Any], Objective] = "facility_location",
         quotas: Any = None,
@@ -74,19 +91,18 @@ class SubsetSelector(BaseEstimator):
         """Select from X. `sample_weight` says how much each sample needs to be represented."""
         if not callable(self.objective):
             names = ("facility_location", "sqrt", "log1p", "coverage")
-            _checks.one_of("objective", self.objective, names, ", or a function of X")
-        X = validate_data(self, X, accept_sparse="csr")
+            checks.one_of("objective", self.objective, names, ", or a function of X")
+        labels, X = row_labels(X), self._validated(X, reset=True)
         if sample_weight is not None:
             if self.objective != "facility_location":
                 raise ValueError(
                     f"sample_weight needs facility location, not objective={self.objective!r}."
                 )
-            sample_weight = _checks.amounts(
-                "sample_weight", sample_weight, X.shape[0], "sample"
-            ).numpy()
+            given = vectors.amounts("sample_weight", sample_weight, "sample")
+            sample_weight = given.aligned(labels, X.shape[0], "sample")
             if not sample_weight.any():
                 raise ValueError("sample_weight is all zero: no sample needs representing.")
-        groups = self._groups(X.shape[0], y)
+        groups = self._groups(X.shape[0], y, labels)
         rng = check_random_state(self.random_state) if self.random_state is not None else None
 
         indices, gains, weights = [], [], []
@@ -94,6 +110,7 @@ class SubsetSelector(BaseEstimator):
             part, shares = X, sample_weight
             if len(members) < X.shape[0]:
                 part, shares = X[members], None if shares is None else shares[members]
+                part = part[:, members] if self._is_precomputed else part
             result = self._select(part, count, shares, rng and int(rng.randint(2**31 - 1)))
             indices.append(members[result.indices.cpu().numpy()])
             gains.append(result.gains.cpu().numpy())
@@ -101,20 +118,83 @@ class SubsetSelector(BaseEstimator):
                 weights.append(result.weights.cpu().numpy())
         self.indices_, self.gains_ = np.concatenate(indices), np.concatenate(gains)
         self.weights_ = np.concatenate(weights) if weights else None
+        picked = None if self._is_precomputed else X[self.indices_]
+        self._picked: Any = arrays.host_array("X", picked) if torch.is_tensor(picked) else picked
         return self
 
     def fit_resample(self, X: Any, y: Any = None, sample_weight: Any = None) -> tuple[Any, Any]:
         """Fit, and return the selected rows of X and of y. Data frames stay data frames."""
-        X, y = indexable(X, y)
+        check_consistent_length(X, y)
         self.fit(X, y, sample_weight)
-        return _safe_indexing(X, self.indices_), None if y is None else _safe_indexing(
-            y, self.indices_
-        )
+        rows, labels = self.indices_, row_labels(y)
+        if labels is not None:
+            order = labels.order_for("y", row_labels(X), len(labels))
+            rows = rows if order is None else order[rows]
+        return taken(X, self.indices_), None if y is None else taken(y, rows)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the place in `indices_` of each sample's nearest pick, by `metric`.
+
+        With `metric="precomputed"`, X holds each sample's distances to those that were fitted,
+        and a sample that no pick can reach gets −1.
+        """
+        check_is_fitted(self)
+        if "_picked" not in vars(self):
+            raise ValueError("This selector was stored without its picks' features. Fit it again.")
+        X, order = self._validated(X, reset=False), self.indices_.argsort()
+        if not len(order):
+            return np.full(X.shape[0], -1)
+        if self._is_precomputed:  # in the order of the samples, so that ties fall as in `fit`
+            objective = FacilityLocation.from_distances(
+                X[:, self.indices_[order]], device=self.device
+            )
+        else:
+            objective = FacilityLocation.from_points(
+                X, self._picked[order], self.metric, self.memory_limit, device=self.device
+            )
+        nearest = evaluate(objective, range(len(order))).assignments
+        assert nearest is not None
+        return np.append(order, -1)[nearest.cpu().numpy()]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self._is_precomputed
         return tags
+
+    @property
+    def _is_precomputed(self) -> bool:
+        return isinstance(self.metric, str) and self.metric == "precomputed"
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """X as an array, compressed rows or a tensor, with one sample in each row."""
+        samples = as_samples(X)
+        if hasattr(X, "columns") and samples.shape == X.shape and not self._is_precomputed:
+            validate_data(self, X, reset=reset, skip_check_array=True)  # for the features' names
+            return check_array(samples, **self._array_rules(samples))
+        if torch.is_tensor(samples):  # on a GPU, where it stays
+            return validate_data(self, samples, reset=reset, skip_check_array=True)
+        samples = validate_data(self, samples, reset=reset, **self._array_rules(samples))
+        if self._is_precomputed and reset:
+            self._check_precomputed(samples.shape)
+        return samples
+
+    def _array_rules(self, samples: Any) -> dict[str, Any]:
+        # The objective checks these itself, by other rules or only as it reads them.
+        is_mapped = matrices.mapping_of(samples) is not None
+        is_ours = is_mapped or self._is_precomputed or callable(self.metric)
+        return {"accept_sparse": "csr", "ensure_all_finite": not is_ours}
+
+    def _check_precomputed(self, shape: tuple[int, ...]) -> None:
+        if shape[0] != shape[1]:
+            raise ValueError(
+                f"metric='precomputed' needs a square matrix, but X has shape {shape}."
+            )
+        if self.objective != "facility_location" or self.neighbors is not None:
+            raise ValueError(
+                "metric='precomputed' is for facility location, without neighbors=. "
+                "To use only some pairs, pass sparse distances."
+            )
 
     def _select(self, X: Any, count: int, weights: Any, seed: int | None) -> Result:
         if callable(self.objective):
@@ -124,6 +204,8 @@ class SubsetSelector(BaseEstimator):
                     f"objective(X) gave {objective}. "
                     f"It needs one candidate for each of the {X.shape[0]} samples."
                 )
+        elif self._is_precomputed:
+            objective = FacilityLocation.from_distances(X, weights=weights, device=self.device)
         elif self.objective == "facility_location":
             objective = FacilityLocation.from_points(
                 X,
@@ -141,21 +223,23 @@ class SubsetSelector(BaseEstimator):
         result = maximize(objective, count, method=self.method, seed=seed)
         return refine(result) if self.refine else result
 
-    def _groups(self, samples: int, y: Any) -> list[tuple[np.ndarray, int]]:
+    def _groups(self, samples: int, y: Any, labels: Labels | None) -> list[tuple[np.ndarray, int]]:
         """The samples to select among, and how many to select, for each run."""
         is_mapping = hasattr(self.quotas, "keys")
-        k = None if self.k is None and is_mapping else _checks.integer("k", self.k, 0)
+        k = None if self.k is None and is_mapping else _count(self.k, samples)
         if k is not None and k > samples:
             raise ValueError(f"k={k} exceeds the number of samples, n_samples={samples}.")
         if self.quotas is None:
             return [(np.arange(samples), k or 0)]
-        if y is None or len(y := column_or_1d(y)) != samples:
+        if y is None or len(y) < samples:
             raise ValueError(f"quotas needs y, with a class for each of the {samples} samples.")
-        classes, codes, sizes = np.unique(y, return_inverse=True, return_counts=True)
+        y = vectors.classes("y", y, "sample").aligned(labels, samples, "sample")
+        classes, codes = vectors.encoded(y)
+        sizes = np.bincount(codes)
         if is_mapping:
-            available = dict(zip(classes.tolist(), sizes.tolist()))
+            available = dict(zip(classes, sizes.tolist()))
             for label, count in self.quotas.items():
-                if _checks.integer(f"quotas[{label!r}]", count, 0) > available.get(label, 0):
+                if checks.integer(f"quotas[{label!r}]", count, 0) > available.get(label, 0):
                     raise ValueError(
                         f"quotas[{label!r}]={count}, but "
                         f"y has {available.get(label, 0)} samples of that class."
@@ -164,9 +248,15 @@ class SubsetSelector(BaseEstimator):
             if k not in (None, counts.sum()):
                 raise ValueError(f"k={k}, but quotas add up to {counts.sum()}. Pass k=None.")
         else:
-            _checks.one_of("quotas", self.quotas, ("balanced", "proportional"), ", or a mapping")
+            checks.one_of("quotas", self.quotas, ("balanced", "proportional"), ", or a mapping")
             counts = _apportioned(k or 0, sizes, self.quotas == "balanced")
         return [(np.flatnonzero(codes == code), int(count)) for code, count in enumerate(counts)]
+
+
+def _count(k: Any, samples: int) -> int:
+    if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral) and 0 < float(k) <= 1:
+        return max(1, round(float(k) * samples))
+    return checks.integer("k", k, 0)
 
 
 def _apportioned(k: int, sizes: np.ndarray, evenly: bool) -> np.ndarray:

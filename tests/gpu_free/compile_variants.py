@@ -15,7 +15,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchsub import _matrices
+from torchsub._input import matrices
 from torchsub._objectives import rules
 from torchsub.kernels import cuda, formulas
 from torchsub.kernels.sources import Dense, Points, Rows, Sites
@@ -44,12 +44,12 @@ def record(function, programs, device, *arguments, **constants):
 
 def sources(size, width):
     """Yield each kind of source, with the gain rules that can meet it."""
-    for dtype in _matrices._KEPT:
+    for dtype in matrices.KEPT:
         matrix = torch.ones(size + 1, width, dtype=dtype)
         for view in (matrix[:size], matrix[1:], matrix[1:].T.contiguous().T):  # odd alignments too
             yield Dense(view), RULES
         if dtype in (torch.float32, torch.float64):
-            yield _matrices.parse("m", matrix[:size].to_sparse()), RULES
+            yield matrices.compressed(matrix[:size]), RULES
             for dimensions, metric in product((1, 16, 33), ("euclidean", "manhattan")):
                 x, y = torch.ones(size, dimensions, dtype=dtype), matrix.new_ones(width, dimensions)
                 yield Points(x, Sites(y), metric), [rules.Best]

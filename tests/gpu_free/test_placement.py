@@ -68,8 +68,10 @@ def moved(objective):
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
 @pytest.mark.parametrize("partition", [False, True])
 def test_steps_stay_on_the_device(monkeypatch, kind, storage, partition):
+    monkeypatch.setenv("TORCHSUB_BACKEND", "torch")
     objective, _ = plain.instance(kind, np.random.default_rng(0), 40, 12, storage, weighted=True)
     _sampling.importance_of(objective)  # preprocessing comes before the first step, and does wait
+    ts.maximize(objective, 1, method=ts.Greedy("full"))  # so does a first look for huge entries
     constraint = ts.Partition(np.arange(12) % 3, 1) if partition else None
     traffic, launches = Traffic(), []
 
@@ -123,6 +125,7 @@ class Waits(TorchFunctionMode):
 def test_lazy_search_waits_once_a_block_at_most(monkeypatch):
     monkeypatch.setenv("TORCHSUB_BACKEND", "torch")  # the same calls around the kernels as on CUDA
     objective = ts.FacilityLocation(np.random.default_rng(1).random((50, 300)))
+    ts.maximize(objective, 1, method=ts.Greedy("lazy"))  # the first looks for huge entries
     blocks, score = [], Run.score
     monkeypatch.setattr(Run, "score", lambda *arguments: blocks.append(1) or score(*arguments))
     with Waits() as waits:

@@ -28,6 +28,8 @@ INTERPRETED = {
     "test_backends_agree.py": "triton",
     "test_properties.py": "triton",
     "test_objectives.py": "triton",
+    "test_precision.py": "triton and (lost or ties)",
+    "test_unreachable.py": "triton and (lexicographic or small)",
     "test_improve.py": "triton and (no_bound or refinements)",  # the others take minutes this way
 }
 

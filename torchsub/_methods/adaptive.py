@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._batch import Batch, everything
+from .._input import checks
 from .._sampling import Uniform
 from .base import Choice, Method, Options, Run, Step
 from .exact import Greedy
@@ -53,7 +53,7 @@ class Adaptive(Method):
     tolerance: float = _USUAL_TOLERANCE
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", _checks.number("tolerance", self.tolerance, 0, 1))
+        object.__setattr__(self, "tolerance", checks.number("tolerance", self.tolerance, 0, 1))
 
     def _screen_rows(self, run: Run) -> float:
         traits, problem = run.objective._traits, run.problem

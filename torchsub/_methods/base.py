@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -85,12 +85,24 @@ class Run:
         self.calls = self.calls + batch.size * count
         return batch.gains(candidates, mask)
 
+    def reaches(self, value: Any) -> Any:
+        """Whether `value` meets the target, to within the rounding of its sum."""
+        target = self.problem.target
+        return target is not None and value >= target * (1 - 8 * self.tie)
+
     def best(self, scores: Tensor, mask: Tensor) -> Tensor:
         return self.objective._kernels.best(scores, mask, self.tie)
 
 
 class Method(ABC):
-    """Frozen configuration. Whatever changes during a run lives in the step it makes."""
+    """What `Greedy`, `Adaptive`, `MiniBatch` and `Sparsifier` are. It is not for subclassing.
+
+    A method is frozen configuration, so one can serve any number of runs.
+
+    >>> import torchsub as ts
+    >>> isinstance(ts.Greedy(), ts.Method)
+    True
+    """
 
     def _resolve(self, run: Run) -> Method:
         """The method that will really run."""

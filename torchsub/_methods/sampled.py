@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import KW_ONLY, dataclass, fields
 
 from torch import Tensor
 
-from .. import _checks
+from .._input import checks
 from .._sampling import Uniform, Weighted, importance_of
 from . import theorems
 from .base import Choice, Method, Options, Run, Step
@@ -41,10 +40,8 @@ class _Sampled(Method):
         ranges = {"fraction": (1, "(]"), "epsilon": (1, "()"), "delta": (1, "()"), "phi": (1, "(]")}
         for name in (*_SIZES, "delta", "phi"):
             if getattr(self, name) is not None:
-                _checks.number(
-                    name, getattr(self, name), 0, *ranges.get(name, (float("inf"), "()"))
-                )
-        _checks.one_of("sampling", self.sampling, ("uniform", "weighted"))
+                checks.number(name, getattr(self, name), 0, *ranges.get(name, (float("inf"), "()")))
+        checks.one_of("sampling", self.sampling, ("uniform", "weighted"))
         check_search(self.search, ("full", "lazy"))
         theorems.check_settings(self, fresh=isinstance(self, MiniBatch))
 
@@ -68,10 +65,9 @@ class _Sampled(Method):
         run.sampler = (Weighted if weighted else Uniform)(objective, float(alpha))
         if self.epsilon is None or not run.sampler.reads_everything:
             return self
-        warnings.warn(
+        checks.warn(
             f"epsilon={self.epsilon:g} needs alpha={alpha:.3g}, which reads every row. "
             "Running exact greedy, which is faster and has the guarantee with epsilon=0.",
-            stacklevel=3,
         )
         return Greedy()
 

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
 from .._batch import Batch
+from .._input import checks
 from .._sampling import upload
 from ..kernels.sources import select
 from .base import Choice, Options, Run
+from .referee import Referee
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Stochastic:
     epsilon: float = 0.1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "epsilon", _checks.number("epsilon", self.epsilon, 0, 1, "()"))
+        object.__setattr__(self, "epsilon", checks.number("epsilon", self.epsilon, 0, 1, "()"))
 
 
 def check_search(search: Any, names: tuple[str, ...]) -> None:
     if not isinstance(search, Stochastic):
-        _checks.one_of("search", search, names, ", or ts.Stochastic(epsilon)")
+        checks.one_of("search", search, names, ", or ts.Stochastic(epsilon)")
 
 
 def search_for(search: str | Stochastic, run: Run, thorough: bool) -> Search:
@@ -48,7 +49,7 @@ def search_for(search: str | Stochastic, run: Run, thorough: bool) -> Search:
 
 class Search(ABC):
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self.run, self.referee = run, Referee(run)
 
     @abstractmethod
     def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice: ...
@@ -59,6 +60,10 @@ class Search(ABC):
 
     def choose(self, batch: Batch, gains: Tensor, options: Options) -> Choice:
         pick = self.run.best(options.rank(gains), options.mask)
+        return self.settled(batch, gains, pick, options)
+
+    def settled(self, batch: Batch, gains: Tensor, pick: Tensor, options: Options) -> Choice:
+        pick = self.referee(batch, gains, pick, options)
         return Choice(pick, select(gains, pick), batch.sample)
 
 
@@ -82,7 +87,9 @@ class StochasticSearch(Search):
         # The first feasible candidates in a random order are a uniform sample of them. The host
         # need not know which they are, only how far down the order they can stand.
         reach = (
-            size if problem.constraint or problem.has_goal else min(size, wanted + picks.shape[0])
+            size
+            if problem.constraint or problem.has_goal
+            else min(size, wanted + picks.shape[0] + problem.exclude.shape[0])
         )
         order = upload(run.candidate_rng.choice(size, reach, replace=False), picks.device)
         first = (~select(options.mask, order)).to(torch.uint8).argsort(stable=True)[:wanted]
@@ -122,7 +129,10 @@ class LazySearch(Search):
             pick = run.best(scores, scored)
             block, mask = kernels.rivals(scores, options.mask, scored, pick, run.tie, size), None
         self.usual = min(total // 4, self._LARGEST_FIRST_BLOCK)
-        return Choice(pick, select(bounds, pick), batch.sample)
+        winner = self.referee(batch, bounds, pick, options)
+        if winner is not pick and not scored[winner]:  # its bound is an old one
+            bounds[winner] = batch.gains(winner)
+        return Choice(winner, select(bounds, winner), batch.sample)
 
 
 class UpdateSearch(Search):
@@ -140,8 +150,8 @@ class UpdateSearch(Search):
             self.gains = self.all_gains(batch, picks, options)
             self.checked = self.gains.clone()
             self._set_margin(batch, options)
-        for place in range(batch.seen, picks.shape[0]):
-            fall, rows = batch.follow_tracked(picks[place : place + 1])
+        while batch.seen < picks.shape[0]:
+            fall, rows = batch.follow_tracked(picks)
             self.gains -= fall
             self.run.calls = self.run.calls + rows * options.size
         return self.gains
@@ -150,10 +160,11 @@ class UpdateSearch(Search):
         gains, run = self.current(batch, picks, options), self.run
         scores = options.rank(gains)
         pick = run.best(scores, options.mask)
-        if (
-            self.margin
-            and run.objective._kernels.count_reaching(scores, options.mask, pick, self.margin) > 1
-        ):
+        kernels = run.objective._kernels
+        is_close = (
+            self.margin and kernels.count_reaching(scores, options.mask, pick, self.margin) > 1
+        )
+        if is_close:
             near = options.mask & (scores >= scores[pick] - self.margin)
             drifted = (near & (gains != self.checked)).nonzero()[:, 0]
             if len(drifted):
@@ -162,6 +173,8 @@ class UpdateSearch(Search):
                 )
                 self._set_margin(batch, options)
                 return self(batch, picks, options)
+        if is_close or run.objective._traits.rounded or batch.needs_offset:
+            return self.settled(batch, gains, pick, options)
         return Choice(pick, select(gains, pick), batch.sample)
 
     def _set_margin(self, batch: Batch, options: Options) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from .. import _checks
+from .._input import checks
 from .._problem import Problem
 from .._smoothness import curvature_of, means_of
 from .base import Run
@@ -23,9 +23,9 @@ def check_settings(method: _Sampled, fresh: bool) -> None:
             raise ValueError(f"{given[0]}= only sizes a batch together with epsilon=.")
         return
     if method.model is not None:
-        _checks.one_of("model", method.model, (1, 2))
+        checks.one_of("model", method.model, (1, 2))
     if method.curvature is not None and method.curvature != "auto":
-        _checks.number("curvature", method.curvature, 0, 1, "[]")
+        checks.number("curvature", method.curvature, 0, 1, "[]")
     if method.sampling == "weighted" and {"model", "phi"} & {*given}:
         raise ValueError(
             "model= and phi= describe uniform sampling. Weighted sampling needs neither."
@@ -44,6 +44,7 @@ def check_problem(method: _Sampled, problem: Problem) -> None:
     if method.epsilon is not None:
         unproved = {
             "a knapsack": problem.constraint is not None and problem.constraint._p is None,
+            "negative scores": not problem.objective._traits.monotone,
             "a starting set": problem.initial.shape[0] > 0,
             "target= or min_gain=": problem.has_goal,
         }

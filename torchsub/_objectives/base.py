@@ -8,11 +8,14 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._memory import Budget
+from .._calls import public_call
+from .._input import checks, vectors
+from .._input.labels import Labels
+from .._input.memory import Budget
 from .._ranks import ALONE, Ranks
 from ..kernels.backend import Backend
 from ..kernels.sources import Rows, select, wide
@@ -31,19 +34,16 @@ class Traits(NamedTuple):
     integral: bool = False  # all gains are whole numbers, so no sum is rounded
     shifted: bool = False  # gains on the empty set leave out `_offset`
     most_rows: float = math.inf  # that a method may keep a few numbers for, under a memory limit
+    rounded: bool = False  # entries are computed in float32
+    guided: bool = False  # gains come from neighbour lists, and may fall short of the true ones
+    monotone: bool = True
+    has_cost: bool = False  # all entries are distances
+    is_on_host: bool = False  # reading a gain makes no device wait
 
     @staticmethod
     def combined(parts: list[Traits]) -> Traits:
-        rows, cost, stored, updatable, integral, shifted, most = zip(*parts)
-        return Traits(
-            sum(rows),
-            sum(cost),
-            all(stored),
-            all(updatable),
-            all(integral),
-            any(shifted),
-            min(most),
-        )
+        joins: Any = sum, sum, all, all, all, any, min, any, any, all, all, all
+        return Traits(*(join(values) for join, values in zip(joins, zip(*parts), strict=True)))
 
 
 class Objective:
@@ -79,6 +79,8 @@ class Objective:
     _kernels = Backend("torch")
     _is_sampled = True
     _fault: Exception | None = None
+    _labels: Labels | None = None  # of the candidates
+    _are_columns = True  # the candidates came as a matrix's columns
 
     def __init__(
         self,
@@ -86,19 +88,19 @@ class Objective:
         candidates: int,
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
-        self.shape = _checks.integer("rows", rows, 0), _checks.integer("candidates", candidates, 1)
-        self.device = _checks.device_for(device)
-        self.dtype = _checks.float_dtype(dtype)
+        self.shape = checks.integer("rows", rows, 0), checks.integer("candidates", candidates, 1)
+        self.device = checks.device_for(device)
+        self.dtype = checks.float_dtype(dtype)
         self._budget = Budget(self.device)
         self._cache: dict[str, Any] = {}
         self._traits = Traits(self.shape[0], 10.0 * rows * candidates, False, False)
         self._weights = None
         if weights is not None:
-            weights = _checks.amounts("weights", weights, self.shape[0], "row")
-            self._weights = weights.to(self.device, wide(self.device))
+            weights = vectors.amounts("weights", weights, "row").aligned(None, rows, "row")
+            self._weights = torch.from_numpy(weights).to(self.device, wide(self.device))
 
     def start(self, rows: Tensor) -> Tensor:
         """Return the state of `rows` while nothing is picked, with shape (len(rows), ...)."""
@@ -114,12 +116,13 @@ class Objective:
 
     def value(self, indices: Any) -> float:
         """Return F(S), computed on all rows, for the set S of candidates in `indices`."""
-        with checked(self)._ranks.together():
-            ids = _checks.candidate_ids("indices", indices, self.shape[1])
+        with public_call("computing the value", checked(self)._ranks):
+            ids = vectors.candidate_ids("indices", indices, self.shape[1], self._labels)
             picks = torch.from_numpy(ids).unique().to(self.device)
             if not len(picks):
                 return 0.0
-            return float(self._total(lambda terms: terms.value(picks))) + self._whole_offset()
+            value = self._widened()._total(lambda terms: terms.value(picks))
+            return float(value) + self._whole_offset()
 
     def __add__(self, other: Any) -> Objective:
         if isinstance(other, Objective):
@@ -129,7 +132,7 @@ class Objective:
     def __mul__(self, factor: Any) -> Objective:
         if not isinstance(factor, numbers.Real) and getattr(factor, "ndim", None) != 0:
             return NotImplemented
-        return Mixture([(_checks.number("A mixture's weight", factor, 0), self)])
+        return Mixture([(checks.number("A mixture's weight", factor, 0), self)])
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -144,13 +147,31 @@ class Objective:
         """The plain objectives on this rank that add up to this one, each with its factor."""
         return [(1.0, self)]
 
-    def _plain(self) -> Objective:
-        """The objective that this one is, on this rank's rows."""
-        return self
+    def _plain(self) -> tuple[float, Objective] | None:
+        """The one part, if every rank has just one."""
+        return self._parts()[0]
 
     def _widened(self: Kind) -> Kind:
-        """The same objective, with any distances computed in float64."""
+        """The same objective, with any distances computed in float64, and all of them read."""
         return self
+
+    def _unguided(self) -> Objective:
+        """The same objective, with gains that read every entry."""
+        return self._widened() if self._traits.guided else self
+
+    def _reordered(self, order: np.ndarray) -> Objective:
+        """The same part, with candidate `order[e]` as candidate e. Only labelled ones are asked."""
+        raise NotImplementedError
+
+    def _own_grain(self) -> float:
+        return math.inf
+
+    def _grain(self) -> float:
+        """A difference between two gains that is small for this data, yet still means something."""
+        if "grain" not in self._cache:
+            grains = [factor * part._own_grain() for factor, part in self._parts() if factor]
+            self._cache["grain"] = min(self._ranks.gather(min(grains, default=math.inf)))
+        return self._cache["grain"]
 
     def _open(
         self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
@@ -189,18 +210,29 @@ class Mixture(Objective):
     def __init__(self, members: list[tuple[float, Objective]]) -> None:
         objectives = [checked(objective) for _, objective in members]
         first, last = objectives[0], objectives[-1]
-        if first.shape[1] != last.shape[1] or first.device != last.device:
+        # Scores are a vector, so they follow the order of the data, on whichever side they stand.
+        leader = min(objectives, key=lambda f: (f._labels is None, not f._traits.rows))
+        orders = [
+            f._labels.order_for("scores", leader._labels, leader.shape[1])
+            if f._labels is not None and f is not leader
+            else None
+            for f in objectives
+        ]
+        sizes = {f.shape[1] for f, order in zip(objectives, orders) if order is None}
+        if len(sizes) > 1 or first.device != last.device:
             raise ValueError(f"Cannot add {first} and {last}: candidates and device must match.")
         shared = [f._ranks for f in objectives if f._ranks is not ALONE]
         if any(ranks != shared[0] for ranks in shared):
             raise ValueError("Cannot add objectives that are sharded over different groups.")
-        super().__init__(sum(f.shape[0] for f in objectives), first.shape[1], device=first.device)
+        super().__init__(sum(f.shape[0] for f in objectives), leader.shape[1], device=first.device)
         self._ranks = shared[0] if shared else ALONE
-        self._kernels = first._kernels
+        self._kernels, self._labels = first._kernels, leader._labels
+        self._are_columns = all(f._are_columns for f in objectives)
+        self._is_plain = len(objectives) == 1 and first._plain() is not None
         self._traits = Traits.combined([f._traits for f in objectives])._replace(integral=False)
         self._members = [
-            (factor * inner, part)
-            for factor, objective in members
+            (factor * inner, part if order is None else part._reordered(order))
+            for (factor, objective), order in zip(members, orders)
             # Next to a sharded objective, one that every rank holds whole is counted once.
             if objective._ranks is not ALONE or self._ranks.rank == 0
             for inner, part in objective._parts()
@@ -209,9 +241,13 @@ class Mixture(Objective):
     def _parts(self) -> list[tuple[float, Objective]]:
         return self._members
 
+    def _plain(self) -> tuple[float, Objective] | None:
+        return self._members[0] if self._is_plain else None
+
     def _widened(self) -> Mixture:
         twin = copy.copy(self)
         twin._members = [(factor, part._widened()) for factor, part in self._members]
+        twin._traits = self._traits._replace(rounded=False, guided=False)
         return twin
 
 

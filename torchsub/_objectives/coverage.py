@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from itertools import chain
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _matrices
+from .._calls import public_call
+from .._input import checks, vectors
+from .._input import sets as readers
+from .._input.domain import Domain
+from .._input.labels import Labels
 from ..kernels.backend import choose
 from .fused import Fused
 from .fused_terms import RuleTerms
@@ -36,18 +38,19 @@ class Coverage(Fused):
 
     _rule = Best()
     _terms_class = _CoverageTerms
+    _way_out = "number the candidates without gaps, or pass fewer"
 
     def __init__(
         self,
         incidence: Any,
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
         # Casting first could round a small entry to 0.
-        self._load(incidence, _matrices.Domain("incidence"), weights, device, None)
-        self.dtype = _checks.float_dtype(dtype)
+        self._load(incidence, Domain("incidence"), weights, device, None)
+        self.dtype = checks.float_dtype(dtype)
         self._traits = self._traits._replace(integral=weights is None)
 
     @classmethod
@@ -58,36 +61,28 @@ class Coverage(Fused):
         *,
         shape: tuple[int, int] | None = None,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> Coverage:
-        """Candidate `columns[j]` covers row `rows[j]`. Ids start at 0, and edges may repeat.
+        """Candidate `columns[j]` covers row `rows[j]`. Edges may repeat.
+
+        Integer ids from 0 to about 10⁸ are positions. Strings and larger integers are labels, and
+        take their positions in sorted order.
 
         >>> import torchsub as ts
-        >>> ts.Coverage.from_edges([0, 0, 1], [0, 0, 1]).value([0, 1])
-        2.0
+        >>> ts.maximize(ts.Coverage.from_edges(["u", "v", "v"], ["B", "B", "A"]), 1).labels
+        ['B']
 
         Args:
             shape: (N, n); by default just enough for the largest ids and for `weights`.
         """
-        from scipy.sparse import coo_array
-
-        device = _checks.device_for(device, rows, columns)
-        rows, columns = (
-            _checks.whole_numbers("rows", rows),
-            _checks.whole_numbers("columns", columns),
-        )
-        if len(rows) != len(columns):
-            raise ValueError(
-                f"rows has {len(rows)} ids and columns has {len(columns)}. They must pair up."
-            )
-        needed = int(rows.max(initial=-1)) + 1, int(columns.max(initial=-1)) + 1
-        if shape is None:
-            shape = max(needed[0], 0 if weights is None else len(weights)), needed[1]
-        if needed[0] > shape[0] or needed[1] > shape[1]:
-            raise ValueError(f"shape={shape} is too small for these ids, which need {needed}.")
-        incidence = coo_array((np.ones(len(rows), bool), (rows, columns)), shape)
-        return cls(incidence, weights=weights, device=device, dtype=dtype)
+        device = checks.device_for(device, rows, columns)
+        with public_call("reading the edges"):
+            weights = None if weights is None else vectors.amounts("weights", weights, "row")
+            incidence = readers.from_edges(rows, columns, shape, weights)
+            self = cls(incidence, weights=weights, device=device, dtype=dtype)
+        self._are_columns = False
+        return self
 
     @classmethod
     def from_sets(
@@ -95,7 +90,7 @@ class Coverage(Fused):
         sets: Iterable[Iterable[Any]],
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> Coverage:
         """Each set is a candidate, and its elements are the rows that it covers.
@@ -105,36 +100,19 @@ class Coverage(Fused):
         tensor([1, 2])
 
         Args:
-            sets: collections of hashable elements. The distinct elements are the rows.
+            sets: collections of hashable elements, or a mapping or a series of them, whose keys
+                become labels. The distinct elements are the rows. NaN and None are padding.
             weights: a mapping from element to weight, or a vector that integer elements index.
         """
-        if hasattr(sets, "keys") and getattr(sets, "ndim", None) != 1:  # a Series will do
-            raise TypeError("sets is a mapping. Pass a list of its values: picks are positions.")
-        members = [each.tolist() if hasattr(each, "tolist") else list(each) for each in sets]
-        elements = list(chain.from_iterable(members))
-        columns = np.repeat(np.arange(len(members)), [len(each) for each in members])
-        if weights is not None and not hasattr(weights, "keys"):
-            rows, size = (
-                _checks.whole_numbers("With a vector of weights, sets", elements),
-                len(weights),
+        with public_call("reading the sets"):
+            weights = None if weights is None else vectors.amounts("weights", weights, "element")
+            if weights is not None and weights.labels is not None:
+                weights = weights._replace(labels=Labels(weights.labels.names, are_keys=True))
+            self = cls(
+                readers.from_sets(sets, weights), weights=weights, device=device, dtype=dtype
             )
-        else:
-            # Sets of strings iterate in a new order in every process; a seed must outlast that.
-            distinct = sorted(set(elements), key=repr)
-            row_of = {element: row for row, element in enumerate(distinct)}
-            rows, size = (
-                np.array([row_of[element] for element in elements], np.int64),
-                len(distinct),
-            )
-            if weights is not None:
-                for element in distinct:
-                    if element not in weights:
-                        raise ValueError(f"weights has no entry for the element {element!r}.")
-                weights = [weights[element] for element in distinct]
-        shape = size, len(members)
-        return cls.from_edges(
-            rows, columns, shape=shape, weights=weights, device=device, dtype=dtype
-        )
+        self._are_columns = False
+        return self
 
     @staticmethod
     def _convert(values: Tensor) -> Tensor:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from ..kernels import formulas
 from ..kernels.sources import Dense, Rows, Source, Sparse, select
-from .terms import Terms
+from .terms import Outcomes, Terms
 
 if TYPE_CHECKING:
     from .fused import Fused
@@ -96,12 +96,26 @@ class RuleTerms(Terms):
     def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
         if not self.rule.largest:
             return super().add_tracked(pick)
-        # A row whose best entry rose from a to b no longer offers the part of x between the two.
-        places, old, new = self.kernels.raise_state(self.source, self.bare, self.state, pick)
+        return self._fall(
+            self.source, *self.kernels.raise_state(self.source, self.bare, self.state, pick)
+        )
+
+    def _fall(self, source: Source, places: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, int]:
+        """A row whose best entry rose from a to b no longer offers the part of x between them."""
         ids = places if self.bare.ids is None else select(self.bare.ids, places)
         weight = None if self.rows.weight is None else select(self.rows.weight, places)
         changed = Rows(places.shape[0], ids, weight, old, new)
-        return self.kernels.gains(self.source, formulas.between, changed), changed.size
+        return self.kernels.gains(source, formulas.between, changed), changed.size
+
+    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
+        _, _, weight, *coefficients = self.current()
+        for place, tile in self.kernels.tiles(self.source, self.bare, candidates):
+            x, share = tile.to(self.state.dtype), None if weight is None else weight[place]
+            a, b = (x.new_zeros(()) if t is None else t[place, None] for t in coefficients)
+            if self.rule.largest:
+                yield Outcomes(x.maximum(a), a, share)
+            else:
+                yield Outcomes(self.rule.gain(x, a, b), 0.0, share)
 
     def value(self, picks: Tensor) -> Tensor:
         self.add(picks)
@@ -112,37 +126,3 @@ class RuleTerms(Terms):
             a, b = self.rule.coefficients(self.state, self.rows.ids)
             self._current = Rows(self.rows.size, self.bare.ids, self.rows.weight, a, b)
         return self._current
-
-
-class DistanceTerms(RuleTerms):
-    """Entries are −d. A row starts from −maxₑ d, which costs a pass and moves all first gains
-    alike. So the state starts at −∞, and the first gains are the sums of −d, short of `offset`.
-    """
-
-    def __init__(
-        self, objective: Fused, rows: Rows, source: Source, reading: Tensor | None
-    ) -> None:
-        super().__init__(objective, rows, source, reading)
-        self.state.fill_(-math.inf)
-        self.is_empty = True
-
-    def add(self, picks: Tensor) -> None:
-        self.is_empty &= not picks.shape[0]
-        super().add(picks)
-
-    @property
-    def formula(self) -> formulas.Formula:
-        return formulas.identity if self.is_empty else self.rule.gain
-
-    def peaks(self, scale: Tensor) -> Tensor:
-        self.state.copy_(-self.farthest())
-        return super().peaks(scale)
-
-    def potential(self) -> Tensor:
-        return super().potential() if self.is_empty else self.weighted((-self.state).clamp_(min=0))
-
-    def farthest(self) -> Tensor:
-        out, flip = self.zeros(self.rows.size) - math.inf, self.zeros(self.source.shape[1]) - 1
-        return self.kernels.fold(
-            self.source, formulas.identity, self.bare, None, out, largest=True, scale=flip
-        )

@@ -27,6 +27,12 @@ class Rule:
         return state
 
 
+class Score(Rule):
+    """Entries add up as they are, negative ones too."""
+
+    load = gain = staticmethod(formulas.identity)
+
+
 class Best(Rule):
     load = staticmethod(formulas.identity)
     largest = True

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._matrices import Domain
+from .._input import checks, matrices, vectors
+from .._input.arrays import is_collection
+from .._input.domain import Domain
 from ..kernels.sources import Rows, wide
 from . import rules
 from .fused import Fused
@@ -35,7 +36,7 @@ class ProbabilisticCoverage(Fused):
         probabilities: Any,
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
         domain = Domain("probabilities", 0, 1, "A probability must lie between 0 and 1.")
@@ -63,16 +64,16 @@ class SaturatedCoverage(Fused):
         cap: Any,
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
-        self._load(matrix, Domain("matrix"), weights, device, dtype)
+        labels = self._load(matrix, Domain("matrix"), weights, device, dtype).rows
         self._refuse_negated_distances("matrix")
         size, device = self.shape[0], self.device
-        if _checks.host_array("cap", cap).ndim == 0:
-            cap = torch.tensor([_checks.number("cap", cap, 0)], dtype=torch.float64)
+        if is_collection(cap):
+            cap = torch.from_numpy(vectors.amounts("cap", cap, "row").aligned(labels, size, "row"))
         else:
-            cap = _checks.amounts("cap", cap, size, "row")
+            cap = torch.tensor([checks.number("cap", cap, 0)], dtype=torch.float64)
         self._rule = rules.Capped(cap.to(device, wide(device)).expand(size))
 
 
@@ -98,7 +99,7 @@ class ConcaveSum(Fused):
         concave: str | Callable[[Tensor], Tensor] = "sqrt",
         *,
         weights: Any = None,
-        device: _checks.Device = None,
+        device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
         for name in ("sqrt", "log1p"):
@@ -107,7 +108,7 @@ class ConcaveSum(Fused):
         if callable(concave):
             self._rule = rules.Concave(concave)
         else:
-            _checks.one_of("concave", concave, ("sqrt", "log1p"), ", or a function of a tensor")
+            checks.one_of("concave", concave, ("sqrt", "log1p"), ", or a function of a tensor")
             self._rule = rules.Root() if concave == "sqrt" else rules.Log()
         advice = "Entries must not be negative: shift or clip the features first."
         self._load(matrix, Domain("matrix", low=0, advice=advice), weights, device, dtype)
@@ -144,25 +145,25 @@ class Modular(Fused):
     3.0
 
     Args:
-        scores: (n,), not negative; or (1, n), dense or sparse.
+        scores: (n,), or (1, n), dense or sparse. With a negative one, F is not monotone. In a
+            mixture, a series or a mapping is matched to the other part's labels.
         weights, device, dtype: as for `FacilityLocation`, with N = 1.
     """
 
-    _rule = rules.Rule()
+    _rule = rules.Score()
     _terms_class = _ModularTerms
     _is_sampled = False
 
     def __init__(
-        self, scores: Any, *, weights: Any = None, device: _checks.Device = None, dtype: Any = None
+        self, scores: Any, *, weights: Any = None, device: checks.Device = None, dtype: Any = None
     ) -> None:
-        device = _checks.device_for(device, scores)
+        device = checks.device_for(device, scores)
         if len(getattr(scores, "shape", ())) != 2 or scores.shape[0] != 1:
-            scores = _checks.amounts("scores", scores, None, "candidate")[None]
-        self._load(
-            scores,
-            Domain("scores", low=0, advice="Scores must not be negative."),
-            weights,
-            device,
-            dtype,
+            _, values, labels = vectors.amounts("scores", scores, "candidate", signed=True)
+            scores = matrices.parse("scores", values[None])._replace(columns=labels)
+        self._load(scores, Domain("scores"), weights, device, dtype)
+        monotone = self._fault is not None or self._kernels.all_within(
+            self._kernels.entries(self._source, Rows(1)), 0, math.inf
         )
-        self._traits = self._traits._replace(updatable=True)
+        self._traits = self._traits._replace(updatable=True, monotone=monotone)
+        self._are_columns = False

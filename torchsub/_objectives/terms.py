@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,14 @@ from ..kernels.sources import Rows, select, wide
 
 if TYPE_CHECKING:
     from .base import Objective
+
+
+class Outcomes(NamedTuple):
+    """What some rows would be worth with each of m candidates added. Gains are after − before."""
+
+    after: Tensor  # (rows, m)
+    before: Tensor | float = 0.0  # (rows, 1)
+    weight: Tensor | None = None  # (rows,)
 
 
 class Terms(ABC):
@@ -76,6 +84,14 @@ class Terms(ABC):
             return torch.cat(gains)
 
         return search(self, every)
+
+    def doubt(self, top: float) -> Tensor:
+        """How far `gains` may be from the exact ones, where the largest is about `top`."""
+        return self.zeros(1)[0]
+
+    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
+        """The gains in float64, row by row if that can be. `picks` are those added so far."""
+        yield Outcomes(self.gains(candidates)[None])
 
     def potential(self) -> Tensor:
         """For each row, a rough measure of what it can still gain. It only guides sampling."""
@@ -171,6 +187,15 @@ class Chunks(Terms):
 
     def potential(self) -> Tensor:
         return torch.cat([piece.potential() for piece in self.pieces()])
+
+    def doubt(self, top: float) -> Tensor:
+        if not self.objective._traits.shifted:
+            return super().doubt(top)
+        return torch.stack([piece.doubt(top) for piece in self.pieces()]).sum()
+
+    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
+        for piece in self.pieces():
+            yield from piece.outcomes(candidates, picks)
 
     def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
         total, read = self.zeros(self.objective.shape[1]), 0

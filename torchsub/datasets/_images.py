@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._input import checks
+from .._input.arrays import host_array
 from ._files import PathLike, read_bytes
 
 _PAPER_SIZE = 50_000
@@ -29,7 +30,7 @@ def prepare_images(images: Any) -> Tensor:
     tensor([[-0.6000, -0.8000],
             [ 0.6000,  0.8000]])
     """
-    pixels = _checks.host_array("images", images)
+    pixels = host_array("images", images)
     vectors = pixels.reshape(len(pixels), -1).astype(np.float32, order="C")
     vectors -= vectors.mean(0, dtype=np.float64).astype(np.float32)
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
@@ -104,7 +105,7 @@ def _read_idx(path: Path, axes: int) -> np.ndarray:
 def _first(images: np.ndarray, labels: np.ndarray, size: int | None) -> Images:
     if len(images) != len(labels):
         raise ValueError(f"There are {len(images)} images but {len(labels)} labels.")
-    if size is not None and _checks.integer("size", size, 1) > len(images):
+    if size is not None and checks.integer("size", size, 1) > len(images):
         raise ValueError(f"size={size} exceeds the {len(images)} images.")
     images, labels = images[: size or _PAPER_SIZE].copy(), labels[: size or _PAPER_SIZE]
     return Images(

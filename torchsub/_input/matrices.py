@@ -1,83 +1,57 @@
-"""Turn a user's matrix, in any usual form, into a tensor or compressed rows, and check it."""
+"""A user's matrix, in any usual form, as a tensor or as compressed rows, with its labels."""
 
+import math
 import mmap
-import sys
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
-from .kernels.backend import choose
-from .kernels.sources import Sparse, wide
+from ..kernels.sources import Sparse, wide
+from .arrays import host_array, stacked
+from .labels import Labels, column_labels, row_labels
 
-_LARGEST = sys.float_info.max
-_KEPT = (torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.uint8)
-
-
-class BadEntry(ValueError):
-    """A value in the data cannot be used. It may be one rank's alone."""
+KEPT = (torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.uint8)
 
 
-@dataclass(frozen=True)
-class Domain:
-    """The values that the argument `name` may hold."""
+class Matrix(NamedTuple):
+    """`data` shares the user's memory where it can. A NumPy array is a memory map, still unread."""
 
     name: str
-    low: float = -_LARGEST
-    high: float = _LARGEST
-    advice: str = ""
+    data: Tensor | Sparse | np.ndarray
+    rows: Labels | None = None
+    columns: Labels | None = None
 
-    def check(
-        self, matrix: Tensor | Sparse, ids: Tensor | None = None, columns: Tensor | None = None
-    ) -> None:
-        """Raise at the first bad entry. `ids` and `columns` place a tile in the user's matrix."""
-        values = matrix.values if isinstance(matrix, Sparse) else matrix
-        kernels = choose(values.device)
-        if kernels.all_within(values, self.low, self.high):
-            return
-        while values.numel() > 1 and values.ndim == 2 and len(values) > 1:  # halve to the row
-            ids = torch.arange(len(values)) if ids is None else ids
-            half = len(values) // 2
-            clean = kernels.all_within(values[:half], self.low, self.high)
-            values, ids = (values[half:], ids[half:]) if clean else (values[:half], ids[:half])
-        line = values.cpu().double().numpy().ravel()
-        column = int(((line >= self.low) & (line <= self.high)).argmin())
-        value = line[column]
-        if isinstance(matrix, Sparse):
-            row, column = int(matrix.owners()[column]), int(matrix.columns[column])
-        else:
-            row = 0 if ids is None else int(ids[0])
-        column = column if columns is None else int(columns[column])
-        advice = self.advice
-        if not np.isfinite(value):
-            advice = "Every entry must be finite: replace it, or drop its row."
-            if np.isinf(value) and values.dtype == torch.float16:
-                advice += " float16 overflows above 65504; a wider dtype= does not."
-        raise BadEntry(f"{self.name}[{row}, {column}] is {value:g}. {advice}")
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape[0], self.data.shape[1]
 
 
-def parse(name: str, data: Any) -> Tensor | Sparse | np.ndarray:
-    """Return a matrix as a tensor or as compressed rows, without copying where that can be.
+def parse(name: str, data: Any) -> Matrix:
+    rows, columns = row_labels(data), column_labels(data)
+    matrix = Matrix(
+        name, _contents(name, list(data.values()) if isinstance(data, Mapping) else data)
+    )
+    # A column of vectors has one name for many columns.
+    is_named = columns is not None and len(columns) == matrix.shape[1]
+    return matrix._replace(rows=rows, columns=columns if is_named else None)
 
-    A memory map is returned as the NumPy array it is, unread.
-    """
-    if hasattr(data, "to_numpy"):
-        data = _from_frame(data)
+
+def _contents(name: str, data: Any) -> Tensor | Sparse | np.ndarray:
+    # In a frame, what is left out has the fill value. In sparse distances it has no route.
+    is_frame = getattr(data, "ndim", None) == 2 and hasattr(data, "sparse")
+    if is_frame and name != "distances" and all(kind.fill_value == 0 for kind in data.dtypes):
+        data = data.sparse.to_coo()
     if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
         _check_shape(name, tuple(data.shape))
         return (
             _from_torch_sparse(name, data) if isinstance(data, Tensor) else _from_scipy(name, data)
         )
     if not isinstance(data, Tensor):
-        if isinstance(data, np.ma.MaskedArray):
-            data = np.where(np.ma.getmaskarray(data), np.nan, data.data)
-        if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
-            data = [_checks.host_array(name, row) for row in data]
-        data = _checks.host_array(name, data)
+        data = stacked(name, host_array(name, data))
     _check_shape(name, tuple(data.shape))
     if isinstance(data, np.ndarray) and mapping_of(data) is not None:
         as_tensor(name, data[:0])  # checks the dtype
@@ -94,9 +68,13 @@ def as_tensor(name: str, data: Tensor | np.ndarray) -> Tensor:
     data = data.detach()
     if data.dtype == torch.bool:
         return data.view(torch.uint8)
-    if data.dtype in _KEPT:
+    if data.dtype in KEPT:
         return data
     return data.to(torch.float32 if data.element_size() <= 2 else wide(data.device))
+
+
+def compressed(matrix: Tensor) -> Sparse:
+    return _from_torch_sparse("matrix", matrix.to_sparse())
 
 
 def cast(matrix: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
@@ -109,6 +87,8 @@ def _check_shape(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         hint = "; reshape(-1, 1) makes a column" if len(shape) == 1 else ""
         hint = "; reshape(len(x), -1) flattens each item" if len(shape) > 2 else hint
+        if name == "distances" and len(shape) == 1 and math.sqrt(8 * shape[0] + 1).is_integer():
+            hint = "; if it is from SciPy's pdist, squareform makes one"
         raise ValueError(f"{name} must be a matrix, but has shape {shape}{hint}.")
     if not shape[1]:
         raise ValueError(f"{name} has shape {shape}. It needs at least one column.")
@@ -118,15 +98,6 @@ def mapping_of(array: Any) -> mmap.mmap | None:
     while isinstance(array, np.ndarray):
         array = array.base
     return array if isinstance(array, mmap.mmap) else None
-
-
-def _from_frame(frame: Any) -> Any:
-    if frame.ndim == 2 and hasattr(frame, "sparse"):
-        return frame.sparse.to_coo()
-    array = frame.to_numpy()
-    if array.dtype == object and hasattr(frame, "isna"):  # pandas' own NA is not a float
-        array = np.where(frame.isna(), np.nan, array)
-    return array
 
 
 def _from_numpy(name: str, array: np.ndarray) -> Tensor:

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from .kernels.sources import TILE_BYTES
+from ..kernels.sources import TILE_BYTES
+from . import checks
 
 _ALWAYS_ALLOWED = 1 << 20  # no limit is held below this
 _SURELY_FREE = 32 << 20  # not worth asking the system about
@@ -21,6 +23,19 @@ class Budget:
 
     device: torch.device
     limit: int | None = None
+    is_adjustable: bool = False  # the objective's constructor takes `memory_limit`
+
+    @staticmethod
+    def asked(device: torch.device, memory_limit: Any) -> "Budget":
+        if memory_limit is None:
+            return Budget(device, is_adjustable=True)
+        limit = checks.number("memory_limit", memory_limit, 0, ends="()")
+        if limit < _ALWAYS_ALLOWED:
+            checks.warn(
+                f"memory_limit={limit:g} is in bytes, and counts as the least, 1 MiB. "
+                "For 8 GB, pass 8e9."
+            )
+        return Budget(device, max(_ALWAYS_ALLOWED, int(limit)), is_adjustable=True)
 
     @property
     def tile_bytes(self) -> int:
@@ -39,9 +54,10 @@ class Budget:
         if not self.fits(size):
             have = f"half of the free memory on {self.device} is"
             have = have if self.limit is None else "memory_limit allows"
+            more = "Raise memory_limit=" if self.is_adjustable else "Free some memory"
             raise MemoryError(
                 f"{what} needs {_readable(size)} ({size} bytes), but {have} "
-                f"{_readable(self.available())}. Raise memory_limit= in from_points, or {way_out}."
+                f"{_readable(self.available())}. {more}, or {way_out}."
             )
 
 
@@ -52,6 +68,11 @@ def free_bytes(device: torch.device) -> int:
     import psutil
 
     free = psutil.virtual_memory().available
+    if hasattr(psutil, "RLIMIT_AS"):  # a batch system's limit on this process, as by `ulimit -v`
+        process = psutil.Process()
+        for resource, field in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+            if (most := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                free = min(free, most - getattr(process.memory_info(), field, 0))
     for names in _CONTAINER_FILES:  # psutil sees the host, not the container's limit
         try:
             limit, used, details = (Path("/sys/fs/cgroup", name).read_text() for name in names)

@@ -1,0 +1,1 @@
+"""Where the numbers come from: matrices, metrics, streams and neighbour lists."""

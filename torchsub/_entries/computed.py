@@ -1,0 +1,101 @@
+"""Entries that are computed a tile at a time, outside the fused kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._input import domain, matrices
+from .._input.memory import Budget
+from ..kernels.backend import choose
+from ..kernels.sources import Dense, Points, Rows, Source, Sparse, Tiled, select, wide
+
+EARTH_RADIUS = 6371.0088  # the mean, in kilometres
+
+
+class Derived(Tiled):
+    """Entries that are made from those of another source."""
+
+    def __init__(self, inner: Source) -> None:
+        self.inner, self.kernels = inner, choose(inner.device)
+        self.shape, self.device, self.dtype = inner.shape, inner.device, inner.dtype
+        self.tile_bytes, self.entry_cost = inner.tile_bytes, max(1.0, inner.entry_cost)
+        self.packed_bytes, self.is_streamed = inner.packed_bytes, inner.is_streamed
+
+    def inner_tile(self, ids: Tensor, candidates: Tensor | None) -> Tensor:
+        return self.kernels.entries(self.inner, Rows(ids.shape[0], ids), candidates)
+
+
+class Arcs(Derived):
+    """Great-circle distances, from the chords between points on the unit sphere."""
+
+    def __init__(self, chords: Points) -> None:
+        super().__init__(chords)
+        self.entry_cost = 4.0
+
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
+        negated = self.inner_tile(ids, candidates)
+        return Dense(negated.mul_(0.5).clamp_(min=-1).asin_().mul_(2 * EARTH_RADIUS)), None
+
+
+class _Reordered(Derived):
+    def __init__(self, inner: Source, order: Tensor) -> None:
+        super().__init__(inner)
+        self.order, self.shape = order, (inner.shape[0], len(order))
+
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
+        return Dense(self.inner_tile(ids, select(self.order, candidates))), None
+
+
+def reordered(source: Source, order: np.ndarray) -> Source:
+    """The source whose candidate e is candidate `order[e]` of this one."""
+    places = torch.from_numpy(order).to(source.device)
+    if isinstance(source, Dense):
+        return Dense(source.matrix.index_select(1, places), source.sign)
+    if isinstance(source, Sparse) and len(order) == source.shape[1]:
+        columns = places.argsort().int()[source.columns.long()]
+        return Sparse(source.starts, columns, source.values, source.shape[1], source.absent)
+    return _Reordered(source.widened(), places)
+
+
+class Measured(Tiled):
+    """Distances from the user's `metric(points, candidates)`."""
+
+    may_be_infinite = True
+
+    def __init__(
+        self, points: Tensor, sites: Tensor, metric: Callable[..., Any], budget: Budget
+    ) -> None:
+        self.points, self.sites, self.metric = points, sites, metric
+        self.shape, self.device = (len(points), len(sites)), budget.device
+        self.dtype, self.entry_cost = wide(self.device), 2 + 0.2 * points.shape[1]
+        # Leave room for a metric that broadcasts to (rows, candidates, coordinates).
+        self.tile_bytes = budget.tile_bytes // max(1, points.shape[1] // 4)
+
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
+        shape = len(ids), self.width(candidates)
+        demand = (
+            f"metric must map two matrices, (a, d) and (b, d), to all (a, b) = {shape} distances"
+        )
+        try:
+            distances = self.metric(self.points[ids], select(self.sites, candidates))
+        except Exception as error:
+            if self._takes_two_vectors():
+                raise ValueError(
+                    f"{demand}, but this one takes two vectors. Use the metric's name, or "
+                    "lambda x, y: scipy.spatial.distance.cdist(x, y, function)."
+                ) from error
+            raise
+        if (found := tuple(getattr(distances, "shape", ()))) != shape:
+            raise ValueError(f"{demand}, but returned shape {found}.")
+        distances = matrices.cast(matrices.as_tensor("metric", distances), None, self.device)
+        domain.distances("metric(points, candidates)").check(distances, ids, candidates)
+        return Dense(distances.to(self.device), -1.0), None
+
+    def _takes_two_vectors(self) -> bool:
+        try:
+            return np.ndim(self.metric(self.points[0].cpu(), self.sites[0].cpu())) == 0
+        except Exception:  # then the first error is the one to tell
+            return False

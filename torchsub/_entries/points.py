@@ -1,0 +1,181 @@
+"""From points and a metric to a source of negated distances, with no N×n matrix."""
+
+from __future__ import annotations
+
+import copy
+import zlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._input import matrices
+from .._input.arrays import host_array
+from .._input.domain import BadEntry
+from .._input.matrices import Matrix
+from .._input.memory import Budget
+from ..kernels.backend import choose
+from ..kernels.sources import (
+    FEW_DIMENSIONS,
+    ROUNDING,
+    Points,
+    Rows,
+    Sites,
+    Source,
+    Sparse,
+    distance_cost,
+    wide,
+)
+from . import sparse_points
+from .space import Metric, Space, coordinates, named
+from .streams import Stream
+
+_WORTH_KEEPING_SPARSE = 0.25  # of all coordinates, at most so many are stored
+
+
+def distance_source(
+    points: Matrix, sites: Matrix, metric: Any, dtype: torch.dtype | None, budget: Budget
+) -> tuple[Source, BadEntry | None]:
+    """Return the source, and the first bad entry in the points or the candidates, if any."""
+    metric = named(metric)
+    if points.shape[1] != sites.shape[1] or (metric == "haversine" and points.shape[1] != 2):
+        need = "2: latitude and longitude" if metric == "haversine" else "the same number"
+        raise ValueError(
+            f"points have {points.shape[1]} coordinates and candidates have {sites.shape[1]}. "
+            f"Both need {need}."
+        )
+    x = _dense_if_better(points.data)
+    y = x if sites is points else _with_axes_of(points, sites, _dense_if_better(sites.data))
+    if isinstance(x, Sparse) or isinstance(y, Sparse):
+        return _sparse_source(x, y, metric, budget)
+
+    space = Space.around(x, y, metric, dtype, budget)
+    stream = StreamedPoints(x, y, space)
+    if isinstance(x, np.ndarray) or (
+        x.device.type == "cpu" != budget.device.type
+        and not budget.fits(2 * x.numel() * space.dtype.itemsize)
+    ):
+        return stream, None
+    try:
+        known, fits = stream.sites
+        embedded, also_fits = (known.points, True) if y is x else space.embed("points", x)
+    except BadEntry as error:
+        return stream, error
+    if space.loses_digits:
+        return _Directions(embedded, known, budget, stream.widened()), None
+    return space.source(embedded, known, not (fits and also_fits)), None
+
+
+def fingerprint(sites: Matrix) -> str:
+    """Enough to notice that two ranks were given different candidates."""
+    data = sites.data
+    some = data.values[:64] if isinstance(data, Sparse) else data[:: max(1, len(data) // 8)]
+    return f"checksum {zlib.crc32(host_array('candidates', some).astype(float).tobytes()):x}"
+
+
+class StreamedPoints(Stream):
+    """Points that are embedded as they are read."""
+
+    def __init__(self, points: Any, sites: Any, space: Space) -> None:
+        super().__init__(points, space.budget)
+        self.space, self.raw_sites, self.is_precise = space, sites, False
+        self.shape, self.dtype = (len(points), len(sites)), wide(self.device)
+        self.dimensions, self.may_be_infinite = points.shape[1], callable(space.metric)
+        self.is_rounded = space.dtype != self.dtype and not callable(space.metric)
+        self.is_rounded &= self.dimensions > FEW_DIMENSIONS or space.loses_digits
+        self.entry_cost = distance_cost(self.dimensions, str(space.metric))
+        self.packed_bytes = 2 * len(sites) * self.dimensions * space.dtype.itemsize
+
+    @cached_property
+    def sites(self) -> tuple[Sites, bool]:
+        return self._embedded(self.raw_sites)
+
+    def tile_rows(self, width: int) -> int:
+        return super().tile_rows(self.dimensions)  # a tile holds coordinates, not distances
+
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
+        points, fits = self.space.embed("points", self.read("points", ids), ids)
+        if candidates is not None and self.is_precise and "sites" not in vars(self):
+            # A float64 copy of all the candidates is not worth making for a few.
+            sites, also_fits = self._embedded(self.raw_sites[candidates.cpu().numpy()])
+            candidates = None
+        else:
+            sites, also_fits = self.sites
+        precise = self.is_precise or not (fits and also_fits)
+        return self.space.source(points, sites, precise), candidates
+
+    def widened(self) -> Source:
+        if not self.is_rounded:
+            return self
+        twin = copy.copy(self)
+        twin.is_precise, twin.is_rounded = True, False
+        if self.space.loses_digits:
+            twin.space = self.space.widened()
+            vars(twin).pop("sites", None)
+        return twin
+
+    def error(self, entries: Tensor) -> Tensor:
+        return _error_of_directions(entries) if self.space.loses_digits else super().error(entries)
+
+    def _embedded(self, sites: Any) -> tuple[Sites, bool]:
+        name = "points" if self.raw_sites is self.data else "candidates"
+        embedded, fits = self.space.embed(name, matrices.as_tensor(name, sites))
+        return Sites(embedded), fits
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "sites"}
+
+
+class _Directions(Points):
+    """Vectors that were scaled to one length and then rounded, beside a source that was not."""
+
+    def __init__(self, points: Tensor, sites: Sites, budget: Budget, exact: Source) -> None:
+        super().__init__(points, sites, "sqeuclidean", budget.tile_bytes)
+        self.exact, exact.is_streamed = exact, False
+
+    def widened(self) -> Source:
+        return self.exact
+
+    def error(self, entries: Tensor) -> Tensor:
+        return _error_of_directions(entries)
+
+
+def _error_of_directions(entries: Tensor) -> Tensor:
+    """Beside the arithmetic's own error, each end has moved by float32's resolution."""
+    return entries.abs() * ROUNDING + entries.abs().sqrt() * 2.0**-22
+
+
+def _dense_if_better(data: Any) -> Any:
+    if not isinstance(data, Sparse):
+        return data
+    size, dimensions = data.shape
+    if dimensions > FEW_DIMENSIONS and len(data.values) < _WORTH_KEEPING_SPARSE * size * dimensions:
+        return data
+    return choose(data.device).entries(data, Rows(size))
+
+
+def _with_axes_of(points: Matrix, sites: Matrix, data: Any) -> Any:
+    """Two frames may name the same coordinates in different orders."""
+    if sites.columns is None or not isinstance(data, Tensor):
+        return data
+    order = sites.columns.order_for("candidates", points.columns, points.shape[1])
+    return data if order is None else data[:, order]
+
+
+def _sparse_source(
+    x: Any, y: Any, metric: Metric, budget: Budget
+) -> tuple[Source, BadEntry | None]:
+    if callable(metric):
+        raise ValueError("A metric function needs dense points. Sparse ones take a metric's name.")
+    x, y = (
+        m if isinstance(m, Sparse) else matrices.compressed(matrices.as_tensor("points", m))
+        for m in (x, y)
+    )
+    try:
+        coordinates("points").check(x)
+        coordinates("candidates").check(y)
+    except BadEntry as error:
+        return Sparse(x.starts, x.columns, x.values, y.shape[0]), error  # only its shape is used
+    return sparse_points.between(x, y, metric, budget), None

@@ -1,0 +1,38 @@
+"""A result for a selection that was made elsewhere."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ._calls import public_call
+from ._constraints import Constraint
+from ._methods.base import Run
+from ._objectives.base import Objective, checked
+from ._problem import distinct_candidates, posed
+from ._result import Result, Trail
+
+
+def evaluate(objective: Objective, indices: Any, *, constraint: Constraint | None = None) -> Result:
+    """Return anyone's selection as a `Result`, to read its cost, to refine it or to certify it.
+
+    >>> import torchsub as ts
+    >>> objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
+    >>> mine = ts.evaluate(objective, [0, 1])
+    >>> mine.cost, ts.refine(mine).cost
+    (1390.0, 31.0)
+
+    Args:
+        indices: distinct candidates, by position or by labels that are not integers.
+        constraint: one that the selection obeys. It is then compared with every set that the
+            constraint allows, and otherwise with sets of its own size.
+    """
+    ranks = checked(objective)._ranks
+    with public_call("checking", ranks):
+        ids = distinct_candidates("indices", indices, objective)
+        problem = posed(objective, len(ids) if constraint is None else None, constraint)
+        ranks.agree(indices=ids.tolist(), constraint=constraint and constraint._fingerprint())
+        picks = torch.from_numpy(ids).to(objective.device)
+        if constraint and (place := problem.first_breach(picks)) is not None:
+            raise ValueError(f"indices breaks {constraint} at indices[{place}] = {ids[place]}.")
+        return Result(Run(replace(problem, min_gain=None), 0, absolute=False), None, Trail(picks))

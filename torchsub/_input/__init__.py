@@ -1,0 +1,1 @@
+"""The door: what users pass is parsed, labelled and checked here, once."""

@@ -1,0 +1,111 @@
+"""Other libraries' containers as NumPy arrays. They are told by their methods, never imported."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def host_array(name: str, values: Any) -> np.ndarray:
+    """Return a tensor, a column, a frame or any iterable as an array, which may share its memory.
+
+    A column whose cells are vectors becomes a matrix.
+    """
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        cells = values.data if values.dtype.kind in "biuf" else values.data.astype(object)
+        return np.where(np.ma.getmaskarray(values), np.nan, cells)
+    if _is_from(values, "pandas", "polars", "pyarrow"):
+        values = _from_library(name, values)
+    elif not hasattr(values, "__array__") and is_collection(values):
+        values = [host_array(name, x) if isinstance(x, Tensor) else x for x in values]
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: its rows must all have the same length.") from error
+
+
+def stacked(name: str, array: np.ndarray) -> np.ndarray:
+    """Return the matrix whose rows are the vectors in the cells of `array`, if that holds any."""
+    if array.dtype != object or array.ndim not in (1, 2) or not array.size:
+        return array
+    if array.ndim == 2:  # vectors beside other columns
+        if not any(map(is_collection, array[0])):
+            return array
+        return np.column_stack([stacked(name, column) for column in array.T])
+    vectors = [is_collection(cell) and not isinstance(cell, dict | set) for cell in array]
+    if any(vectors) and not all(vectors):
+        place = vectors.index(False)
+        raise ValueError(f"{name}[{place}] is {array[place]!r}, where a vector should be.")
+    return host_array(name, list(array)) if any(vectors) else array
+
+
+def cells(name: str, values: Any) -> np.ndarray:
+    """As `host_array`, for names of things: a NaN or a number among strings stays what it is."""
+    array = host_array(name, values)
+    if array.dtype.kind == "U" and isinstance(values, list | tuple):
+        return np.array(values, object)
+    return array
+
+
+def is_collection(value: Any) -> bool:
+    is_scalar = isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0
+    return hasattr(value, "__iter__") and not is_scalar
+
+
+def is_missing(value: Any) -> bool:
+    """None, NaN, and the stand-ins that pandas and NumPy have for them."""
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating | np.datetime64) and bool(value != value)
+
+
+def require_present(name: str, array: np.ndarray, per: str) -> None:
+    """Raise at the first missing value of a vector or a matrix."""
+    if array.dtype == object:
+        gaps = np.fromiter(map(is_missing, array.flat), bool, array.size).reshape(array.shape)
+    else:
+        gaps = array != array
+    for place in np.argwhere(gaps)[:1]:
+        value = array[tuple(place)]
+        shown = "NaN" if isinstance(value, float | np.floating) else value
+        raise ValueError(f"{name}{place.tolist()} is {shown}. Every {per} needs one.")
+
+
+def unwrapped(value: Any) -> Any:
+    """A NumPy or torch scalar as a Python one, which compares and hashes by its value."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def _is_from(value: Any, *libraries: str) -> bool:
+    return any(kind.__module__.partition(".")[0] in libraries for kind in type(value).__mro__)
+
+
+def _from_library(name: str, values: Any) -> Any:
+    if _is_from(values, "pyarrow"):
+        return _from_arrow(name, values)
+    if hasattr(values, "collect") and not hasattr(values, "__array__"):
+        raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    if hasattr(values, "get_columns") and any(kind.is_nested() for kind in values.dtypes):
+        return np.column_stack([stacked(name, c.to_numpy()) for c in values.get_columns()])
+    array = values.to_numpy() if hasattr(values, "to_numpy") else np.asarray(values)
+    if array.dtype == object and hasattr(values, "isna") and getattr(values, "nlevels", 1) == 1:
+        array = np.where(values.isna(), np.nan, array)  # pandas' own NA is not a float
+    return array
+
+
+def _from_arrow(name: str, values: Any) -> Any:
+    if hasattr(values, "column_names"):
+        return np.column_stack([stacked(name, _from_arrow(name, c)) for c in values.columns])
+    if hasattr(values, "combine_chunks"):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    if hasattr(values, "to_numpy_ndarray"):  # a column of tensors
+        return values.to_numpy_ndarray()
+    if not hasattr(values, "null_count"):
+        return values.to_numpy()
+    if hasattr(values.type, "list_size") and not values.null_count:
+        return _from_arrow(name, values.flatten()).reshape(len(values), values.type.list_size)
+    return values.to_numpy(zero_copy_only=False)

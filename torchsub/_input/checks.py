@@ -1,0 +1,86 @@
+"""Checks of scalars, dtypes and devices."""
+
+import math
+import numbers
+import sys
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import unwrapped
+
+Device = torch.device | str | int | None
+
+
+def integer(name: str, value: Any, low: int | None = None) -> int:
+    value = unwrapped(value)
+    if isinstance(value, float) and value.is_integer():  # as from np.ceil
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    if low is not None and int(value) < low:
+        raise ValueError(f"{name}={value} is too small: it must be at least {low}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, ends: str = "[)") -> float:
+    """Check that `value` lies between `low` and `high`; `ends` says which of them belong."""
+    value = unwrapped(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}.")
+    value = float(value)
+    if not (
+        low < value < high or (value, ends[0]) == (low, "[") or (value, ends[1]) == (high, "]")
+    ):
+        interval = f"{ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name}={value:g} is out of range: it must lie in {interval}.")
+    return value
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...], more: str = "") -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {listed}{more}.")
+
+
+def device_for(device: Device, *data: Any) -> torch.device:
+    """The device asked for; else the GPU the data is on; else CUDA if there is one."""
+    if device is None:
+        for item in data:
+            if isinstance(item, Tensor) and item.device.type != "cpu":
+                return item.device
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device={device!r} is not a device here. Use 'cpu' or 'cuda'.") from error
+    if device.type == "cpu":
+        return torch.device("cpu")
+    try:
+        return torch.empty(0, device=device).device
+    except Exception as error:  # torch raises a different type for each kind of absent device
+        raise ValueError(
+            f"device='{device}' is not available on this machine. "
+            "Pass device='cpu', or leave it out to use the best one present."
+        ) from error
+
+
+def float_dtype(dtype: Any) -> torch.dtype | None:
+    if dtype is None:
+        return None
+    names = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
+    name = str(getattr(dtype, "__name__", dtype)).removeprefix("torch.")
+    name = "float64" if dtype is float else name
+    if name not in names:
+        raise ValueError(f"dtype={dtype!r} is not supported. Use one of {', '.join(names)}.")
+    return names[name]
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchsub."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,47 @@
+"""Data with one sample in each row, for the scikit-learn interface."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import arrays
+
+
+def as_samples(X: Any) -> Any:
+    """Bring the forms that scikit-learn does not know into one that it does."""
+    if hasattr(X, "tocsr") or (hasattr(X, "sparse") and X.ndim == 2):
+        return X
+    if torch.is_tensor(X) and X.layout != torch.strided:
+        from scipy.sparse import csr_array
+
+        X = X.detach().cpu().to_sparse_coo().coalesce()
+        return csr_array((arrays.host_array("X", X.values()), tuple(X.indices().numpy())), X.shape)
+    if torch.is_tensor(X) and not X.is_cpu:
+        X = X.detach()
+    else:
+        X = arrays.host_array("X", list(X.values()) if isinstance(X, Mapping) else X)
+        X = arrays.stacked("X", X)
+    return X.reshape(len(X), -1) if X.ndim > 2 else X
+
+
+def taken(data: Any, indices: np.ndarray) -> Any:
+    """These rows of `data`, in its own type and shape where that can be."""
+    if isinstance(data, Mapping):
+        items = list(data.items())
+        return dict(items[place] for place in indices)
+    if torch.is_tensor(data):
+        rows = data if data.layout == torch.strided else data.to_sparse_coo()
+        return rows.index_select(0, torch.from_numpy(indices).to(data.device))
+    if hasattr(data, "tocsr"):
+        return data.tocsr()[indices]
+    if hasattr(data, "chunks") and hasattr(data, "dtype"):  # on disk, and only read in order
+        return data[np.sort(indices)][indices.argsort().argsort()]
+    if hasattr(data, "take") and not hasattr(data, "iloc") and not hasattr(data, "dtype"):
+        return data.take(indices)  # Arrow
+    if isinstance(data, list | tuple):
+        return [data[place] for place in indices]
+    if hasattr(data, "iloc"):
+        return data.iloc[indices]
+    return (data if hasattr(data, "shape") else np.asarray(data))[indices]

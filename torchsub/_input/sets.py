@@ -1,0 +1,144 @@
+"""Edge lists and collections of sets, as sparse matrices that keep their ids."""
+
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from . import checks, matrices, vectors
+from .arrays import cells, host_array, is_missing, require_present, unwrapped
+from .labels import Labels, row_labels
+from .matrices import Matrix
+
+# Integer ids from here on are names. As positions they would take gigabytes for absent ones.
+_LARGE_ID = 1 << 27
+
+
+def from_edges(rows: Any, columns: Any, shape: Any, weights: vectors.Vector | None) -> Matrix:
+    """The incidence matrix of the edges (rows[j], columns[j])."""
+    least = 0 if weights is None or _is_keyed(weights) else len(weights.values)
+    if shape is not None:
+        shape = tuple(checks.integer("shape", side, 0) for side in shape)
+    rows, row_names = _positions("rows", rows, shape[0] if shape else least)
+    columns, column_names = _positions("columns", columns, shape[1] if shape else 0)
+    if len(rows) != len(columns):
+        raise ValueError(
+            f"rows has {len(rows)} ids and columns has {len(columns)}. They must pair up."
+        )
+    if row_names is None and weights is not None and weights.labels is not None and not shape:
+        distinct, codes = vectors.encoded(rows)  # weights may name just the ids that occur
+        if len(weights.values) <= max(distinct, default=0) or _is_keyed(weights):
+            rows, row_names = codes, Labels.of(distinct)
+    needed = int(rows.max(initial=-1)) + 1, int(columns.max(initial=-1)) + 1
+    if shape is None:
+        shape = needed[0] if row_names else max(needed[0], least), needed[1]
+    for names, side in zip((row_names, column_names), shape):
+        if names is not None and len(names) != side:
+            raise ValueError(
+                f"shape={shape} does not fit these ids, which are names and give {needed}. "
+                "Leave shape out."
+            )
+    if needed[0] > shape[0] or needed[1] > shape[1]:
+        raise ValueError(f"shape={shape} is too small for these ids, which need {needed}.")
+    return _incidence(rows, columns, shape, row_names, column_names)
+
+
+def from_sets(sets: Any, weights: vectors.Vector | None) -> Matrix:
+    """The incidence matrix with a column for each set, and a row for each element."""
+    members = _members(sets)
+    elements = list(chain.from_iterable(members))
+    columns = np.repeat(np.arange(len(members)), np.fromiter(map(len, members), np.int64))
+    kinds = set(map(type, elements))
+    if not kinds <= {int, str}:
+        elements = [None if is_missing(x) else _plain(x) for x in elements]
+        columns = columns[[x is not None for x in elements]]  # the rest is padding
+        elements = [x for x in elements if x is not None]
+        kinds = set(map(type, elements))
+    try:
+        array = np.fromiter(elements, np.int64 if kinds <= {int} else object, len(elements))
+    except OverflowError:
+        array = np.fromiter(elements, object, len(elements))
+    if weights is not None and weights.labels is None:
+        rows = vectors.whole_numbers("With a vector of weights, sets", array)
+        if rows.max(initial=-1) >= len(weights.values):
+            raise ValueError(
+                f"sets holds the element {rows.max()}, but weights has {len(weights.values)} "
+                "entries. Pass a mapping from element to weight."
+            )
+        size, names = len(weights.values), None
+    else:
+        distinct, rows = vectors.encoded(array)
+        size, names = len(distinct), None if weights is None else Labels.of(distinct)
+    return _incidence(rows, columns, (size, len(members)), names, row_labels(sets))
+
+
+def _is_keyed(vector: vectors.Vector) -> bool:
+    return vector.labels is not None and vector.labels.are_keys
+
+
+def _members(sets: Any) -> list[Any]:
+    if hasattr(sets, "columns"):
+        raise TypeError("sets is a frame. Pass its column of sets, or use from_edges.")
+    if isinstance(sets, Mapping):
+        sets = sets.values()
+    elif hasattr(sets, "to_pylist") or hasattr(sets, "to_list"):
+        sets = sets.to_pylist() if hasattr(sets, "to_pylist") else sets.to_list()
+    members = list(sets)
+    if set(map(type, members)) <= {list, tuple, set, frozenset, range}:
+        return members
+    for place, each in enumerate(members):
+        if not hasattr(each, "__iter__") or getattr(each, "ndim", None) == 0:
+            raise TypeError(f"sets[{place}] is {each!r}, where a collection of elements should be.")
+    return [each.tolist() if hasattr(each, "tolist") else list(each) for each in members]
+
+
+def _plain(element: Any) -> Any:
+    """Make equal elements alike. Padding with NaN has turned whole numbers into floats."""
+    element = unwrapped(element)
+    if isinstance(element, tuple):
+        return tuple(map(_plain, element))
+    if isinstance(element, float):
+        return None if element != element else int(element) if element.is_integer() else element
+    return element
+
+
+def _positions(name: str, ids: Any, room: int) -> tuple[np.ndarray, Labels | None]:
+    """Each id's position, and the ids by position unless they are positions themselves."""
+    array = cells(name, ids)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be 1-dimensional, but has shape {array.shape}.")
+    require_present(name, array, "edge")
+    if array.dtype == object and all(type(x) is int for x in array):
+        array = host_array(name, array.tolist()) if max(array, default=0) < 2**63 else array
+    elif array.dtype.kind == "f" and isinstance(ids, list) and all(type(x) is int for x in ids):
+        array = np.array(ids, object)  # too large for int64, so NumPy has rounded them
+    if (
+        array.dtype.kind in "fb"
+        or not array.size
+        or (
+            array.dtype.kind in "iu"
+            and array.max() < max(_LARGE_ID, room)
+            and array.min() > -_LARGE_ID
+        )
+    ):
+        return vectors.whole_numbers(name, array), None
+    distinct, codes = vectors.encoded(array)
+    return codes, Labels.of(distinct)
+
+
+def _incidence(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shape: tuple[int, int],
+    row_names: Labels | None,
+    column_names: Labels | None,
+) -> Matrix:
+    from scipy.sparse import coo_array
+
+    matrix = matrices.parse(
+        "incidence", coo_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    )
+    return matrix._replace(
+        rows=row_names or Labels(range(shape[0])), columns=column_names or Labels(range(shape[1]))
+    )

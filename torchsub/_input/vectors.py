@@ -1,0 +1,124 @@
+"""One number, class or index for each row or candidate."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import cells, host_array, is_collection, require_present
+from .labels import Labels, row_labels
+
+
+class Vector(NamedTuple):
+    name: str
+    values: np.ndarray
+    labels: Labels | None
+
+    def aligned(self, labels: Labels | None, size: int, per: str) -> np.ndarray:
+        """The values in the order of `labels` if they carry those, else as they stand."""
+        order = None if self.labels is None else self.labels.order_for(self.name, labels, size)
+        values = self.values if order is None else self.values[order]
+        if len(values) != size:
+            raise ValueError(
+                f"{self.name} has shape {values.shape}. Give one number per {per}: shape ({size},)."
+            )
+        return values
+
+
+def amounts(name: str, values: Any, per: str, signed: bool = False) -> Vector:
+    """A float64 copy of finite numbers, one per `per`."""
+    array = _flat(host_array(name, _contents(values)))
+    try:
+        array = array.astype(np.float64, casting="unsafe" if array.dtype == object else "same_kind")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers, but got dtype {array.dtype}.") from error
+    if array.ndim != 1:
+        raise ValueError(f"{name} has shape {array.shape}. Give one number per {per}: a vector.")
+    good = np.isfinite(array) if signed else (array >= 0) & (array < math.inf)
+    if not good.all():
+        place, rule = int(good.argmin()), "finite" if signed else "finite and not negative"
+        raise ValueError(f"{name}[{place}] is {array[place]}. It must be {rule}.")
+    return Vector(name, array, row_labels(values))
+
+
+def classes(name: str, values: Any, per: str) -> Vector:
+    """Names of any kind, one per `per`, with none missing."""
+    array = _flat(cells(name, _contents(values)))
+    if array.ndim != 1:
+        raise ValueError(f"{name} has shape {array.shape}. Give one per {per}: (n,).")
+    require_present(name, array, per)
+    return Vector(name, array, row_labels(values))
+
+
+def encoded(array: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Return the distinct values, in order if they have one, and each entry's place among them."""
+    if array.dtype != object:
+        distinct, codes = np.unique(array, return_inverse=True)
+        return distinct.tolist(), codes.astype(np.int64).reshape(array.shape)
+    entries = array.ravel().tolist()
+    names = in_order(set(entries))
+    places = {name: place for place, name in enumerate(names)}
+    codes = np.fromiter(map(places.__getitem__, entries), np.int64, len(entries))
+    return names, codes.reshape(array.shape)
+
+
+def in_order(names: set[Any]) -> list[Any]:
+    """A set of strings iterates in a new order in every process, and a seed must outlast that."""
+    is_plain = all(type(name) is str for name in names) or all(
+        isinstance(name, int | float | np.number) for name in names
+    )
+    return sorted(names) if is_plain else sorted(names, key=repr)
+
+
+def whole_numbers(name: str, values: Any) -> np.ndarray:
+    """Return an int64 copy of a vector of integers that are not negative."""
+    array = host_array(name, values)
+    if array.dtype == object and all(type(x) is int and abs(x) < 2**63 for x in array.flat):
+        array = array.astype(np.int64)
+    if array.size and array.dtype.kind not in "iu":
+        hint = " For a mask, pass the positions of its true entries." if array.dtype == bool else ""
+        raise TypeError(f"{name} must hold integers, but got dtype {array.dtype}.{hint}")
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be 1-dimensional, but has shape {array.shape}.")
+    if array.size and array.min() < 0:
+        raise ValueError(f"{name} holds {array.min()}. Its entries must not be negative.")
+    return array.astype(np.int64)
+
+
+def candidate_ids(name: str, values: Any, size: int, labels: Labels | None) -> np.ndarray:
+    """Positions among `size` candidates. An integer is one already; anything else is a label."""
+    if values is None or (isinstance(values, tuple) and not values):
+        return np.empty(0, np.int64)
+    if isinstance(values, Mapping):
+        raise TypeError(f"{name} is a mapping. Pass its keys or its values.")
+    if not hasattr(values, "__array__") and is_collection(values):
+        values = list(values)
+    if labels is not None and is_collection(values):
+        given = values if isinstance(values, list) else host_array(name, values).tolist()
+        if not all(isinstance(x, int) or hasattr(x, "__index__") for x in given):
+            return _by_label(name, given, labels)
+    ids = whole_numbers(name, values)
+    if len(ids) and ids.max() >= size:
+        hint = "" if labels is None else " Integers are positions, not labels."
+        raise ValueError(f"{name} holds {ids.max()}, but the candidates are 0 to {size - 1}.{hint}")
+    return ids
+
+
+def _by_label(name: str, given: list[Any], labels: Labels) -> np.ndarray:
+    places: dict[Any, list[int]] = {}
+    for place, label in enumerate(labels.take()):
+        places.setdefault(label, []).append(place)
+    for label in given:
+        if (count := len([] if isinstance(label, list) else places.get(label, []))) != 1:
+            raise ValueError(f"{name} holds {label!r}, which is the label of {count} candidates.")
+    return np.array([places[label][0] for label in given], np.int64)
+
+
+def _contents(values: Any) -> Any:
+    return list(values.values()) if isinstance(values, Mapping) else values
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    """A single column, or a single row, is a vector."""
+    return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array

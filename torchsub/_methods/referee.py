@@ -1,0 +1,113 @@
+"""Close calls. Sums of gains rank the candidates, but two things can blur the top of the list:
+entries that were rounded to float32, and huge terms that leave no digits for the small ones.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._batch import Batch
+from ..kernels.sources import ROUNDING, select
+from .base import Options, Run
+
+# Tied sums may hide a real difference once their tolerance is this close to the data's grain.
+_SAFETY = 2.0**10
+_GROWTH = 4
+
+
+class Referee:
+    """Its second look at gains that were already evaluated is not counted as oracle calls."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.objective, self.kernels = run, run.objective, run.objective._kernels
+        self.is_needed: bool | None = None
+        self.doubt = math.inf  # it falls as rows are served, so an old figure is a safe one
+        self.caps: Tensor | None = None  # exact gains of earlier steps, which bound today's
+
+    def __call__(self, batch: Batch, gains: Tensor, pick: Tensor, options: Options) -> Tensor:
+        """Return the winner. No feasible candidate gains more on `batch` than `gains` says."""
+        if not batch.is_exact or not self._watches(batch, gains):
+            return pick
+        top, is_rounded = abs(gains[pick].item()), self.objective._traits.rounded
+        if batch.needs_offset or self.doubt == math.inf:
+            self.doubt = batch.doubt(top)
+        near = self._near(gains, pick, options, top)
+        if near is not None and self.doubt and batch.seen:
+            self.doubt = batch.doubt(top)
+            near = self._near(gains, pick, options, top)
+        if batch.needs_offset:
+            self.doubt = math.inf
+        if near is None:
+            return pick
+        if is_rounded or batch.needs_offset:
+            pick, near, top = self._by_exact_gains(batch, options._replace(mask=near), top)
+        if not self.is_blurred(top * self.run.tie):
+            return pick
+        if options.price is not None:
+            near &= options.price == options.price[pick]
+        return self.by_rows(batch, near.nonzero()[:, 0], pick)
+
+    def is_blurred(self, tolerance: float) -> bool:
+        return bool(tolerance) and tolerance * _SAFETY > self.objective._grain()
+
+    def by_rows(self, batch: Batch, near: Tensor, pick: Tensor, stays: bool = False) -> Tensor:
+        """The best of the sorted candidates `near`, by their differences from the leader `pick`.
+
+        If it `stays`, it wins its ties.
+        """
+        while len(near) > 1:
+            lead, tolerance = batch.leads(near, int((near == pick).nonzero()), self.run.tie)
+            if not (ahead := lead > tolerance).any():
+                return pick if stays else near[lead >= -tolerance][:1]
+            pick, near = near[lead.masked_fill(~ahead, 0).argmax()].view(1), near[ahead]
+        return pick
+
+    def _watches(self, batch: Batch, gains: Tensor) -> bool:
+        """Looking at each step would make a GPU wait, so there the first gains must ask for it."""
+        if self.is_needed is None:
+            traits, cache = self.objective._traits, self.objective._cache
+            self.is_needed = not traits.integral
+            if self.is_needed and not traits.rounded and not traits.is_on_host:
+                key = f"is blurred {batch.absolute}"
+                if batch.seen or key not in cache:
+                    self.is_needed = self.is_blurred(float(gains.abs().max()) * self.run.tie)
+                self.is_needed = (
+                    self.is_needed if batch.seen else cache.setdefault(key, self.is_needed)
+                )
+        return self.is_needed
+
+    def _near(self, gains: Tensor, pick: Tensor, options: Options, top: float) -> Tensor | None:
+        """The mask of candidates that may truly be the best, if there are several."""
+        rounding = ROUNDING if self.objective._traits.rounded else 0
+        slack = 2 * self.doubt + top * (2 * self.run.tie + rounding)
+        if options.price is None:
+            if self.kernels.count_reaching(gains, options.mask, pick, slack) < 2:
+                return None
+            return options.mask & (gains >= gains[pick] - slack)
+        least = options.rank(gains[pick] - slack / 2, pick)
+        near = options.mask & (options.rank(gains + slack / 2) >= least)
+        return near if near.sum() > 1 else None
+
+    def _by_exact_gains(
+        self, batch: Batch, options: Options, top: float
+    ) -> tuple[Tensor, Tensor, float]:
+        """Lazily, since many candidates may be tied. Return the winner, its ties, and its gain."""
+        run, caps = self.run, self.caps
+        if caps is None:
+            caps = torch.full(options.mask.shape, math.inf, dtype=batch.dtype, device=batch.device)
+            self.caps = None if batch.needs_offset else caps
+        scored, size = torch.zeros_like(options.mask), 8
+        block = (options.mask & caps.isinf()).nonzero()[:, 0]
+        if not len(block):
+            block = run.best(options.rank(caps), options.mask)
+        while len(block):
+            caps[block], scored[block] = batch.exact_gains(block), True
+            scores = options.rank(caps.nan_to_num(posinf=0))
+            pick, size = run.best(scores, scored), size * _GROWTH
+            block = self.kernels.rivals(scores, options.mask, scored, pick, run.tie, size)
+        best = select(scores, pick)
+        tied = options.mask & (scores >= best - 2 * run.tie * best.abs())
+        return pick, tied, abs(float(caps[pick]))
