@@ -5,7 +5,10 @@ import tarfile
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
 
 from torchsub import datasets
 
@@ -121,3 +124,41 @@ def test_cifar_through_torchvision(tmp_path, monkeypatch):
     (folder / "meta").write_bytes(pickle.dumps({"fine_label_names": []}))
     loaded = datasets.load_cifar100(folder)
     assert (loaded.images.shape, loaded.labels.tolist()) == ((3, 32, 32, 3), [4, 5, 6])
+
+
+def read_edges(folder, text):
+    (folder / "file").write_text(text)
+    graph = datasets.load_konect(folder / "file")
+    rows, columns = graph.incidence.nonzero()
+    return set(zip(graph.row_ids[rows].tolist(), graph.column_ids[columns].tolist()))
+
+
+def test_an_undirected_graph(tmp_path):
+    edges = read_edges(tmp_path, "% sym unweighted\n1 2\n1 3\n1 4\n")
+    assert edges == {(1, 2), (1, 3), (1, 4), (2, 1), (3, 1), (4, 1)}
+
+
+def test_a_file_cut_short(tmp_path):
+    with pytest.warns(UserWarning, match="counts 5 edges .* holds 2"):
+        assert len(read_edges(tmp_path, "% bip unweighted\n% 5 3 3\n1 1\n2 1\n")) == 2
+
+
+@pytest.mark.parametrize("names", [["u", "v"], [0, 1]])
+@pytest.mark.parametrize("options", [{}, {"sep": "\t"}, {"quoting": 1}])
+def test_edges_saved_with_an_index(tmp_path, names, options):
+    frame = pd.DataFrame([(5, 7), (5, 8), (6, 8)], columns=names)
+    assert read_edges(tmp_path, frame.to_csv(**options)) == {(5, 7), (5, 8), (6, 8)}
+    with pytest.raises(ValueError, match="index=False"):
+        read_edges(tmp_path, frame.to_csv(header=False, **options))
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_matrix_market(tmp_path, symmetric):
+    matrix = np.array([[0, 2.5, 1], [2.5 * symmetric, 0, 0], [1, 0, 4]])
+    scipy.io.mmwrite(buffer := io.BytesIO(), scipy.sparse.coo_array(matrix))
+    assert read_edges(tmp_path, buffer.getvalue().decode()) == set(
+        map(tuple, np.argwhere(matrix) + 1)
+    )
+    scipy.io.mmwrite(buffer := io.BytesIO(), matrix)
+    with pytest.raises(ValueError, match="coordinate form"):
+        read_edges(tmp_path, buffer.getvalue().decode())
