@@ -18,7 +18,8 @@ def main() -> None:
     objective = ts.Coverage(graph.incidence)
     result = ts.maximize(objective, options.k)
     rows = objective.shape[0]
-    print(f"{options.k} items cover {result.value:,.0f} of {rows:,} rows\n{result}")
+    print(f"{options.k} items cover {result.value:,.0f} of {rows:,} rows:")
+    print(*graph.column_ids[result.indices.cpu().numpy()])  # the file's own ids
 
     popular = np.argsort(-graph.incidence.sum(0), kind="stable")
     sizes = np.arange(1, options.k + 1)

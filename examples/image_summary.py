@@ -18,16 +18,18 @@ def main() -> None:
     options = arguments.parse_args()
 
     if options.fashion_mnist:
-        vectors, images, _ = datasets.load_fashion_mnist(
+        vectors, images, classes = datasets.load_fashion_mnist(
             options.fashion_mnist, options.size, options.download
         )
     else:
-        images = load_digits().images[: options.size]
+        digits = load_digits()
+        images, classes = digits.images[: options.size], digits.target[: options.size]
         vectors = datasets.prepare_images(images)
 
+    print(f"Picking {options.k} of {len(images):,} images", flush=True)
     result = ts.maximize(ts.FacilityLocation.from_points(vectors), options.k, seed=0)
     print(f"{options.k} exemplars for {len(images):,} images, at a cost of {result.cost:.2f}")
-    print(result)
+    print("Their classes:", *classes[result.indices.cpu().numpy()].tolist())
 
     assert result.weights is not None
     rows = max(1, math.ceil(options.k / 10))

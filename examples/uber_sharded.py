@@ -36,9 +36,11 @@ def main() -> None:
     result = ts.refine(exact := ts.maximize(objective, options.k))
     costs = exact.cost, result.cost, ts.certify(result).cost_lower_bound  # every rank must ask
     if rank == 0:
-        print(f"{objective.shape[0]:,} pickups on {ranks} ranks: {exact.indices.tolist()}")
+        centres = datasets.load_uber(options.centres, options.centres).centres[result.indices.cpu()]
+        print(f"{objective.shape[0]:,} pickups on {ranks} ranks")
         for name, cost in zip(("greedy", "refined", "no set can beat"), costs):
             print(f"{name}: mean distance {(cost or 0) / objective.shape[0]:.7f}°")
+        print(", ".join(f"({north:.4f}, {east:.4f})" for north, east in centres.tolist()))
     dist.destroy_process_group()
 
 

@@ -12,13 +12,17 @@ from torchsub import datasets
 def main() -> None:
     arguments = parser(__doc__, "uber_spots.png", k=20)
     arguments.add_argument("pickups", help="a CSV file with columns Lat and Lon, plain or zipped")
-    arguments.add_argument("--centres", default=100, help="a CSV file of sites; else by k-means")
+    arguments.add_argument(
+        "--centres", default="100", help="a CSV file of sites, or how many k-means should find"
+    )
     options = arguments.parse_args()
 
-    points, centres = datasets.load_uber(options.pickups, options.centres)
+    sites = int(options.centres) if options.centres.isdecimal() else options.centres
+    points, centres = datasets.load_uber(options.pickups, sites)
+    k = min(options.k, len(centres))
     objective = ts.FacilityLocation.from_points(points, centres, metric="manhattan")
-    exact = ts.maximize(objective, options.k, method=ts.Greedy())
-    sampled = ts.maximize(objective, options.k, method=ts.MiniBatch(fraction=0.01), seed=0)
+    exact = ts.maximize(objective, k, method=ts.Greedy())
+    sampled = ts.maximize(objective, k, method=ts.MiniBatch(fraction=0.01), seed=0)
 
     figure = Figure(figsize=(9, 7))
     axes = figure.add_subplot(xlabel="longitude", ylabel="latitude")
@@ -29,10 +33,11 @@ def main() -> None:
     for result, name, style in ((exact, "exact greedy", "oC0"), (sampled, "mini-batch, 1%", "xC3")):
         assert result.cost is not None
         label = f"{name}: mean distance {result.cost / len(points):.7f}°"
-        print(f"{label}\n{result}")
         spots = centres[result.indices.cpu()]
+        print(f"{label}, from {result.oracle_calls:,} oracle calls, at {len(spots)} spots:")
+        print(", ".join(f"({north:.4f}, {east:.4f})" for north, east in spots.tolist()))
         axes.plot(spots[:, 1], spots[:, 0], style, fillstyle="none", ms=10, mew=2, label=label)
-    axes.set_title(f"{options.k} waiting spots for {len(points):,} pickups")
+    axes.set_title(f"{k} waiting spots for {len(points):,} pickups")
     axes.set_aspect(1 / np.cos(np.radians(low[0])))
     axes.legend(loc="upper left")
     save(figure, options.out)

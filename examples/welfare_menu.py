@@ -52,8 +52,8 @@ def main() -> None:
     figure = Figure(figsize=(10, 3), layout="constrained")
     for place, method in enumerate([ts.Greedy("full"), ts.MiniBatch(batch_size=1000)]):
         result = ts.maximize(welfare, options.k, method=method, constraint=limits, seed=0)
-        print(result)
         picks = result.indices.tolist()
+        print(f"{type(method).__name__}: {', '.join(dishes[e] for e in picks)}")
         axes = figure.add_subplot(1, 2, place + 1, xlabel="welfare added, per student")
         colours = [f"C{list(MENU).index(courses[e])}" for e in picks]
         names = [f"{dishes[e]} ({courses[e]})" for e in picks]

@@ -41,12 +41,27 @@ def folder(tmp_path):
         ("uber_spots", ["pickups.csv"]),
         ("basket_coverage", ["baskets.dat", "-k", "5"]),
         ("welfare_menu", ["--students", "5000"]),
+        ("store_sites", []),
         ("coreset", ["--seeds", "1"]),
     ],
 )
 def test_example(folder, script, arguments):
     python(ROOT / "examples" / f"{script}.py", *arguments, cwd=folder)
     assert (folder / "out" / f"{script}.png").stat().st_size > 5000
+
+
+def test_a_number_of_centres(folder):
+    printed = python(
+        ROOT / "examples" / "uber_spots.py", "pickups.csv", "--centres", "5", cwd=folder
+    )
+    assert "at 5 spots" in printed
+
+
+@pytest.mark.parametrize("options", [[], ["--reach", "3000"]])
+def test_stores_in_san_francisco(tmp_path, data_file, options):
+    table = data_file("roads/san-francisco.csv")
+    printed = python(ROOT / "examples" / "store_sites.py", table, *options, cwd=tmp_path)
+    assert "Brute force agrees: Store_" in printed
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="this names Linux's loopback interface")

@@ -1,0 +1,76 @@
+"""Place stores from a table of road distances in which some pairs have no route."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from _common import parser, save
+from matplotlib.figure import Figure
+
+import torchsub as ts
+
+COLUMNS = ["DestinationName", "name", "distance", "demand"]
+
+
+def generated() -> pd.DataFrame:
+    """A made-up town with a grid of streets."""
+    rng = np.random.default_rng(0)
+    tracts, sites = rng.uniform(0, 11_000, (150, 2)), rng.uniform(0, 11_000, (14, 2))
+    demand = rng.integers(500, 8000, len(tracts))
+    rows = [
+        (f"Tract_{i + 1}", f"Store_{e + 1}", np.abs(tracts[i] - sites[e]).sum(), demand[i])
+        for i, e in np.ndindex(len(tracts), len(sites))
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def brute_force(distances: pd.DataFrame, demand: pd.Series, k: int) -> list[str]:
+    """Of all sets of k stores, the one that serves most demand, and then at the least cost."""
+
+    def loss(stores: tuple[str, ...]) -> tuple[float, float]:
+        nearest = distances[list(stores)].to_numpy().min(1)
+        served = np.isfinite(nearest)
+        return weights[~served].sum(), weights[served] @ nearest[served]
+
+    weights = demand[distances.index].to_numpy()
+    return list(min(combinations(distances.columns, k), key=loss))
+
+
+def main() -> None:
+    arguments = parser(__doc__, "store_sites.png", k=4)
+    arguments.add_argument("table", nargs="?", help=f"a CSV file with the columns {COLUMNS}")
+    arguments.add_argument("--reach", type=float, default=8000, help="longer routes are closed")
+    options = arguments.parse_args()
+
+    table = pd.read_csv(options.table, dtype={COLUMNS[0]: str}) if options.table else generated()
+    if missing := [name for name in COLUMNS if name not in table]:
+        arguments.error(f"{options.table} lacks the columns {missing}")
+    distances = table.pivot(index=COLUMNS[0], columns="name", values="distance")
+    distances = distances.where(distances <= options.reach, np.inf)
+    demand = table.groupby(COLUMNS[0], sort=False)["demand"].first()  # matched by tract, not order
+    print(f"{np.isinf(distances).to_numpy().mean():.0%} of {distances.size:,} pairs have no route")
+
+    greedy = ts.maximize(ts.FacilityLocation.from_distances(distances, weights=demand), options.k)
+    result = ts.refine(greedy, restarts=10, seed=0)
+    for name, found in (("Greedy", greedy), ("Refined", result)):
+        assert found.cost is not None and found.weights is not None
+        print(
+            f"{name}: {', '.join(found.labels)} serve {found.weights.sum() / demand.sum():.1%} "
+            f"of the demand, at a mean distance of {found.cost / demand.sum():,.0f}"
+        )
+    print(ts.certify(result))
+    if math.comb(distances.shape[1], options.k) <= 20_000:
+        best = brute_force(distances, demand, options.k)
+        verdict = "agrees" if set(best) == set(result.labels) else "prefers"
+        print(f"Brute force {verdict}: {', '.join(best)}")
+
+    assert result.weights is not None
+    figure = Figure(figsize=(6, 1.2 + 0.4 * options.k))
+    axes = figure.add_subplot(xlabel="demand served", title=f"{options.k} stores")
+    axes.barh(result.labels, result.weights.cpu())
+    save(figure, options.out)
+
+
+if __name__ == "__main__":
+    main()
