@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Idle OpenMP threads spin, and would take the cores that other test processes need.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings

@@ -138,3 +138,16 @@ METHODS = [
         for search in ("full", "lazy", ts.Stochastic(0.3))
     ),
 ]
+
+
+def mapped(folder, array):
+    np.save(folder / "data.npy", array)
+    return np.load(folder / "data.npy", mmap_mode="r")
+
+
+def blobs(size, dimensions, seed=0):
+    rng = np.random.default_rng(seed)
+    return (
+        3 * rng.normal(size=(25, dimensions))[rng.integers(0, 25, size)]
+        + rng.normal(size=(size, dimensions))
+    ).astype("f4")

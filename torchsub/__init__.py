@@ -4,24 +4,28 @@ Rows are terms and columns are candidates, everywhere.
 """
 
 from . import _checkout as _checkout
-from ._certify import Certificate, certify
-from ._check_objective import check_objective
-from ._constraints import Constraint, Independence, Knapsack, Matching, Partition
+from ._constraints.base import Constraint
+from ._constraints.independence import Independence
+from ._constraints.knapsack import Knapsack
+from ._constraints.matching import Matching
+from ._constraints.partition import Partition
 from ._evaluate import evaluate
-from ._greedy import maximize
+from ._maximize import maximize
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method
 from ._methods.exact import Greedy
 from ._methods.sampled import MiniBatch, Sparsifier
 from ._methods.search import Stochastic
 from ._objectives.base import Objective
+from ._objectives.check import check_objective
 from ._objectives.coverage import Coverage
 from ._objectives.facility import FacilityLocation
 from ._objectives.sharded import Sharded
+from ._objectives.smoothness import Smoothness, smoothness
 from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, SaturatedCoverage
-from ._refine import refine
-from ._result import Result
-from ._smoothness import Smoothness, smoothness
+from ._optimum.certify import Certificate, certify
+from ._optimum.refine import refine
+from ._runs.result import Result
 
 __version__ = "0.2.0"
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from ._calls import public_call
-from ._constraints import Constraint
+from ._constraints.base import Constraint
 from ._methods.base import Run
-from ._objectives.base import Objective, checked
-from ._problem import distinct_candidates, posed
-from ._result import Result, Trail
+from ._methods.problem import posed
+from ._objectives.base import Objective, oracle_of
+from ._runs.greedy import Trail
+from ._runs.result import Result
 
 
 def evaluate(objective: Objective, indices: Any, *, constraint: Constraint | None = None) -> Result:
@@ -27,12 +27,12 @@ def evaluate(objective: Objective, indices: Any, *, constraint: Constraint | Non
         constraint: one that the selection obeys. It is then compared with every set that the
             constraint allows, and otherwise with sets of its own size.
     """
-    ranks = checked(objective)._ranks
-    with public_call("checking", ranks):
-        ids = distinct_candidates("indices", indices, objective)
-        problem = posed(objective, len(ids) if constraint is None else None, constraint)
-        ranks.agree(indices=ids.tolist(), constraint=constraint and constraint._fingerprint())
-        picks = torch.from_numpy(ids).to(objective.device)
+    oracle = oracle_of(objective)
+    with oracle.call("checking"):
+        ids = oracle.candidates.distinct("indices", indices)
+        problem = posed(oracle, len(ids) if constraint is None else None, constraint)
+        oracle.agree(lambda: {"indices": ids.tolist(), **problem.settings()})
+        picks = torch.from_numpy(ids).to(oracle.device)
         if constraint and (place := problem.first_breach(picks)) is not None:
             raise ValueError(f"indices breaks {constraint} at indices[{place}] = {ids[place]}.")
-        return Result(Run(replace(problem, min_gain=None), 0, absolute=False), None, Trail(picks))
+        return Result(Run(replace(problem, min_gain=None), 0), None, Trail(picks))

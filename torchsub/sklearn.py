@@ -22,10 +22,17 @@ except ImportError as error:
         "torchsub.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn."
     ) from error
 
-from . import ConcaveSum, Coverage, FacilityLocation, Objective, Result, evaluate, maximize, refine
+from ._evaluate import evaluate
 from ._input import arrays, checks, matrices, vectors
 from ._input.labels import Labels, row_labels
 from ._input.samples import as_samples, taken
+from ._maximize import maximize
+from ._objectives.base import Objective
+from ._objectives.coverage import Coverage
+from ._objectives.facility import FacilityLocation
+from ._objectives.sums import ConcaveSum
+from ._optimum.refine import refine
+from ._runs.result import Result
 
 __all__ = ["SubsetSelector"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._progress import Progress
+from .._process.progress import Progress
 from ..kernels import formulas
 from ..kernels.backend import choose
 from ..kernels.sources import Dense, Rows, Source, Sparse, wide

@@ -80,7 +80,7 @@ def float_dtype(dtype: Any) -> torch.dtype | None:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package this is called."""
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001 (a documented function)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchsub."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batch import Batch, everything
 from .._input import checks
-from .._sampling import Uniform
+from .._oracle.batch import Batch, Estimate, everything
+from .._oracle.sampling import Uniform
 from .base import Choice, Method, Options, Run, Step
-from .exact import Greedy
+from .exact import exact_step
 from .focus import Focus
 from .search import UpdateSearch
 
@@ -56,7 +56,7 @@ class Adaptive(Method):
         object.__setattr__(self, "tolerance", checks.number("tolerance", self.tolerance, 0, 1))
 
     def _screen_rows(self, run: Run) -> float:
-        traits, problem = run.objective._traits, run.problem
+        traits, problem = run.oracle.traits, run.problem
         picks = (problem.expected_steps or 0) + problem.initial.shape[0]
         row_cost = traits.pass_cost / max(1, traits.rows)
         cheap = max(
@@ -68,8 +68,8 @@ class Adaptive(Method):
     def _start(self, run: Run, thorough: bool) -> Step:
         rows = self._screen_rows(run)
         if _is_most(run, rows):
-            return Greedy()._start(run, thorough)
-        run.sampler = Uniform(run.objective, _GROWTH**3 * rows)  # to compare finished sets on
+            return exact_step(run)
+        run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)  # to compare finished sets on
         return _Race(run, rows, self.tolerance)
 
 
@@ -81,7 +81,7 @@ class _Race:
         self.run, self.rows, self.tolerance = run, rows, tolerance
         self.focus = Focus(run, rows)
 
-    def __call__(self, picks: Tensor, options: Options) -> Choice:
+    def __call__(self, picks: Tensor, options: Options) -> Choice | None:
         if self.exact is None and self.focus.shifts(picks, self.rows):
             self.screen = None
         while self.exact is None:
@@ -92,7 +92,7 @@ class _Race:
             del screen  # free it before the next one is stored
             self.screen, self.rows = None, self.rows * _GROWTH
             if _is_most(self.run, self.rows):
-                self.exact = Greedy()._start(self.run, thorough=False)
+                self.exact = exact_step(self.run)
         return self.exact(picks, options)
 
     def _new_screen(self) -> Batch:
@@ -106,16 +106,18 @@ class _Race:
 
     def _attempt(self, screen: Batch, picks: Tensor, options: Options) -> Choice | None:
         """Return the step's winner, or None if the screen is too small to find it."""
-        gains, shifted = self.updates.current(screen, picks, options), screen.is_shifted
+        gains, only_ranks = self.updates.current(screen, picks, options), screen.only_ranks
         if self.caps is None:
             self.caps = torch.full_like(gains, math.inf)
         hopes = options.rank(gains.minimum(self.caps)).masked_fill(~options.mask, -math.inf)
         top, leaders = hopes.topk(min(_LEADERS, int(options.size)))
         promised = float(top[0])
-        if not shifted and promised <= self.updates.margin:
+        if not only_ranks and promised <= self.updates.margin:
             return None
-        choice = self._race(leaders.sort().values, picks, options, None if shifted else self.caps)
-        if shifted or float(options.rank(choice.gain, choice.pick)) * _OVERSTATED > promised:
+        choice = self._race(
+            leaders.sort().values, picks, options, None if only_ranks else self.caps
+        )
+        if only_ranks or float(options.rank(choice.gain, choice.pick)) * _OVERSTATED > promised:
             return choice
         return None
 
@@ -159,27 +161,26 @@ class _Race:
         run.calls = run.calls + sum(batch.size for batch in batches) * len(leaders)
         mean = gains.mean(0)
         place = run.best(options.rank(mean, leaders), options.mask[leaders])
-        sample = [s._replace(factor=s.factor / len(batches)) for b in batches for s in b.sample]
-        return gains, place, Choice(leaders[place], mean[place], sample)
+        return gains, place, Choice(leaders[place], Estimate.pooled(mean[place], batches))
 
     def _round(self, rows: float) -> list[Batch]:
         run, focus = self.run, self.focus
         if rows not in self.rounds:
             # An exact answer is worth a few times the rows, and so is the pool's if it is uneven.
             if 4 * rows >= focus.rows and (
-                focus.rows == run.objective._traits.rows
+                focus.rows == run.oracle.traits.rows
                 or (focus.potentials and self.rows < focus.rows / 4)
             ):
                 self.rounds[rows] = [focus.pool]
             elif _is_most(run, 2 * rows):
-                self.rounds[rows] = [run.batch(everything(run.objective))]
+                self.rounds[rows] = [run.batch(everything(run.oracle))]
             else:
                 self.rounds[rows] = [run.batch(focus.draw(rows / _GROUPS)) for _ in range(_GROUPS)]
         return self.rounds[rows]
 
 
 def _is_most(run: Run, rows: float) -> bool:
-    return 2 * rows >= run.objective._traits.rows
+    return 2 * rows >= run.oracle.traits.rows
 
 
 def _upper(values: Tensor) -> Tensor:

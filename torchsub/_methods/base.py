@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import Batch, Sample, everything
-from .._objectives.base import Objective
-from .._problem import Problem
-from .._sampling import Sampler
+from .._oracle.batch import Batch, Estimate, Sample, everything
+from .._oracle.oracle import Oracle
+from .._oracle.sampling import Sampler
 from ..kernels.sources import select, wide
+from .problem import Problem
 
 T = TypeVar("T")
 # Gains closer than this, relatively, differ only by the order of their sums: they are tied.
@@ -35,48 +35,49 @@ class Options(NamedTuple):
 
 class Choice(NamedTuple):
     pick: Tensor  # (1,)
-    gain: Tensor  # (1,), as the method saw it
-    sample: Sample  # the rows it saw it on
+    estimate: Estimate  # of its gain, as the method saw it
+
+    @property
+    def gain(self) -> Tensor:
+        return self.estimate.gain
 
 
-Step = Callable[[Tensor, Options], Choice]  # from the picks so far, `initial` included
+# From the picks so far, `initial` included. None ends the run.
+Step = Callable[[Tensor, Options], Choice | None]
 
 
 class Run:
     """The random streams and the counters of one call."""
 
-    def __init__(self, problem: Problem, seed: int, absolute: bool) -> None:
-        self.problem, self.objective, self.seed, self.absolute = (
-            problem,
-            problem.objective,
-            seed,
-            absolute,
-        )
-        self.tie = _TIE[wide(self.objective.device)]
-        self.calls: int | Tensor = 0  # on this rank
-        self.preprocessing_calls = 0  # on all ranks
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.oracle, self.seed = problem, problem.oracle, seed
+        self.tie = _TIE[wide(self.oracle.device)]
+        # A price divides the gains, and a stopping rule reads them, so an order is not enough.
+        self.absolute = problem.has_goal or problem.spending is not None
+        self.calls: int | Tensor = 0  # on the rows that are held here
+        self.earlier_calls = self.preprocessing_calls = 0  # on all rows
         self.sampler: Sampler | None = None
 
     @cached_property
     def row_rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.seed, 1, self.objective._ranks.rank])
+        return self.oracle.row_rng(self.seed, 1)
 
     @cached_property
     def candidate_rng(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, 2])
 
-    def preprocess(self, name: str, compute: Callable[[Objective], T]) -> T:
+    def preprocess(self, name: str, compute: Callable[[Oracle], T]) -> T:
         """Return what `compute` caches on the objective as `name`; if it is new, count N·n."""
-        if name not in self.objective._cache:
-            self.preprocessing_calls += self.objective.shape[0] * self.objective.shape[1]
-        return compute(self.objective)
+        if name not in self.oracle.cache:
+            self.preprocessing_calls += self.oracle.shape[0] * self.oracle.shape[1]
+        return compute(self.oracle)
 
     def draw(self) -> Sample:
         """A new sample of the size that the method set, or all rows if it set none."""
-        return self.sampler.draw(self.row_rng) if self.sampler else everything(self.objective)
+        return self.sampler.draw(self.row_rng) if self.sampler else everything(self.oracle)
 
     def batch(self, sample: Sample, reuse: bool = False) -> Batch:
-        return Batch(self.objective, sample, self.absolute, reuse)
+        return Batch(self.oracle, sample, self.absolute, reuse)
 
     def score(
         self, batch: Batch, candidates: Tensor | None, mask: Tensor | None, count: int | Tensor
@@ -91,7 +92,7 @@ class Run:
         return target is not None and value >= target * (1 - 8 * self.tie)
 
     def best(self, scores: Tensor, mask: Tensor) -> Tensor:
-        return self.objective._kernels.best(scores, mask, self.tie)
+        return self.oracle.kernels.best(scores, mask, self.tie)
 
 
 class Method(ABC):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from .._batch import everything
+from .._oracle.batch import everything
 from .base import Method, Run, Step
 from .search import (
     FullSearch,
@@ -40,14 +40,18 @@ class Greedy(Method):
         check_search(self.search, ("auto", "full", "lazy"))
 
     def _start(self, run: Run, thorough: bool) -> Step:
-        search = (
-            _fastest_exact(run) if self.search == "auto" else search_for(self.search, run, thorough)
+        return exact_step(
+            run, None if self.search == "auto" else search_for(self.search, run, thorough)
         )
-        return partial(search, run.batch(everything(run.objective), reuse=run.problem.steps > 1))
+
+
+def exact_step(run: Run, search: Search | None = None) -> Step:
+    batch = run.batch(everything(run.oracle), reuse=run.problem.steps > 1)
+    return partial(search or _fastest_exact(run), batch)
 
 
 def _fastest_exact(run: Run) -> Search:
-    traits = run.objective._traits
+    traits = run.oracle.traits
     if traits.pass_cost < _TINY_PASS:
         return FullSearch(run)
     return UpdateSearch(run) if traits.updatable else LazySearch(run)

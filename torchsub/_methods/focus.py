@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from .._batch import Sample, Share
-from .._sampling import Chances, Uniform, upload
+from .._oracle.batch import Sample, Share
+from .._oracle.sampling import Chances, Uniform, upload
 from ..kernels.sources import select
 from .base import Run
 
@@ -23,10 +23,10 @@ _CHECK_EVERY = 1.25  # times as many picks as at the last check
 
 class Focus:
     def __init__(self, run: Run, rows: float) -> None:
-        traits = run.objective._traits
+        traits = run.oracle.traits
         self.run, self.due = run, 0.0
         self.rows = min(traits.rows, traits.most_rows, max(_POOL_ROWS, 64 * rows))
-        self.pool = run.batch(Uniform(run.objective, self.rows).draw(run.row_rng))
+        self.pool = run.batch(Uniform(run.oracle, self.rows).draw(run.row_rng))
         self.potentials: list[np.ndarray] | None = None  # None while samples are uniform
         self._chances: dict[float, list[Chances]] = {}
 
@@ -40,9 +40,9 @@ class Focus:
         poor = any(
             self._is_poor(place, potential, rows)
             for place, potential in enumerate(potentials)
-            if self.pool.sample[place].part._is_sampled
+            if self.pool.sample[place].part.is_sampled
         )
-        if not self.run.objective._ranks.count(poor):
+        if not self.run.oracle.count(poor):
             return False
         self.potentials, self._chances = potentials, {}
         return True
@@ -51,10 +51,10 @@ class Focus:
         """An unbiased sample of about so many rows."""
         rng = self.run.row_rng
         if self.potentials is None or 4 * rows >= self.rows:
-            return Uniform(self.run.objective, rows).draw(rng)
+            return Uniform(self.run.oracle, rows).draw(rng)
         sample = []
         for share, chances in zip(self.pool.sample, self.chances(rows)):
-            if share.part._is_sampled:
+            if share.part.is_sampled:
                 places, boost = (upload(array, share.part.device) for array in chances.draw(rng))
                 share = Share(
                     share.part,

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._batch import Batch
+from .._oracle.batch import Batch
 from ..kernels.sources import ROUNDING, select
 from .base import Options, Run
 
@@ -22,7 +22,7 @@ class Referee:
     """Its second look at gains that were already evaluated is not counted as oracle calls."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.objective, self.kernels = run, run.objective, run.objective._kernels
+        self.run, self.oracle, self.kernels = run, run.oracle, run.oracle.kernels
         self.is_needed: bool | None = None
         self.doubt = math.inf  # it falls as rows are served, so an old figure is a safe one
         self.caps: Tensor | None = None  # exact gains of earlier steps, which bound today's
@@ -31,18 +31,19 @@ class Referee:
         """Return the winner. No feasible candidate gains more on `batch` than `gains` says."""
         if not batch.is_exact or not self._watches(batch, gains):
             return pick
-        top, is_rounded = abs(gains[pick].item()), self.objective._traits.rounded
-        if batch.needs_offset or self.doubt == math.inf:
+        top, is_rounded = abs(gains[pick].item()), self.oracle.traits.rounded
+        if not batch.seen or self.doubt == math.inf:
             self.doubt = batch.doubt(top)
         near = self._near(gains, pick, options, top)
         if near is not None and self.doubt and batch.seen:
             self.doubt = batch.doubt(top)
             near = self._near(gains, pick, options, top)
-        if batch.needs_offset:
+        is_rounded |= self.doubt > 0
+        if not batch.seen:  # the first gains are of another kind
             self.doubt = math.inf
         if near is None:
             return pick
-        if is_rounded or batch.needs_offset:
+        if is_rounded:
             pick, near, top = self._by_exact_gains(batch, options._replace(mask=near), top)
         if not self.is_blurred(top * self.run.tie):
             return pick
@@ -51,7 +52,7 @@ class Referee:
         return self.by_rows(batch, near.nonzero()[:, 0], pick)
 
     def is_blurred(self, tolerance: float) -> bool:
-        return bool(tolerance) and tolerance * _SAFETY > self.objective._grain()
+        return bool(tolerance) and tolerance * _SAFETY > self.oracle.grain()
 
     def by_rows(self, batch: Batch, near: Tensor, pick: Tensor, stays: bool = False) -> Tensor:
         """The best of the sorted candidates `near`, by their differences from the leader `pick`.
@@ -68,7 +69,7 @@ class Referee:
     def _watches(self, batch: Batch, gains: Tensor) -> bool:
         """Looking at each step would make a GPU wait, so there the first gains must ask for it."""
         if self.is_needed is None:
-            traits, cache = self.objective._traits, self.objective._cache
+            traits, cache = self.oracle.traits, self.oracle.cache
             self.is_needed = not traits.integral
             if self.is_needed and not traits.rounded and not traits.is_on_host:
                 key = f"is blurred {batch.absolute}"
@@ -81,7 +82,7 @@ class Referee:
 
     def _near(self, gains: Tensor, pick: Tensor, options: Options, top: float) -> Tensor | None:
         """The mask of candidates that may truly be the best, if there are several."""
-        rounding = ROUNDING if self.objective._traits.rounded else 0
+        rounding = ROUNDING if self.oracle.traits.rounded else 0
         slack = 2 * self.doubt + top * (2 * self.run.tie + rounding)
         if options.price is None:
             if self.kernels.count_reaching(gains, options.mask, pick, slack) < 2:
@@ -98,7 +99,7 @@ class Referee:
         run, caps = self.run, self.caps
         if caps is None:
             caps = torch.full(options.mask.shape, math.inf, dtype=batch.dtype, device=batch.device)
-            self.caps = None if batch.needs_offset else caps
+            self.caps = None if batch.only_ranks else caps
         scored, size = torch.zeros_like(options.mask), 8
         block = (options.mask & caps.isinf()).nonzero()[:, 0]
         if not len(block):

@@ -2,34 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import dataclass, fields
 
 from torch import Tensor
 
 from .._input import checks
-from .._sampling import Uniform, Weighted, importance_of
+from .._oracle.sampling import Uniform, Weighted
+from .._oracle.statistics import importance_of
 from . import theorems
 from .base import Choice, Method, Options, Run, Step
 from .exact import Greedy
-from .search import Stochastic, check_search, search_for
+from .search import check_search, search_for
 
 _SIZES = ("fraction", "batch_size", "alpha", "epsilon")
 
 
 @dataclass(frozen=True, repr=False)
-class _Sampled(Method):
-    fraction: float | None = None
-    sampling: str = "uniform"
-    search: str | Stochastic = "full"
-    _: KW_ONLY
-    batch_size: float | None = None
-    alpha: float | None = None
-    epsilon: float | None = None
-    delta: float | None = None
-    model: int | None = None
-    phi: float | None = None
-    curvature: float | str | None = None
-
+class _Sampled(theorems.Settings, Method):
     def __post_init__(self) -> None:
         given = [name for name in _SIZES if getattr(self, name) is not None]
         if len(given) != 1:
@@ -52,7 +41,7 @@ class _Sampled(Method):
         return f"{type(self).__name__}({shown})"
 
     def _resolve(self, run: Run) -> Method:
-        objective, weighted = run.objective, self.sampling == "weighted"
+        oracle, weighted = run.oracle, self.sampling == "weighted"
         theorems.check_problem(self, run.problem)
         if not run.problem.steps:
             return self
@@ -60,9 +49,9 @@ class _Sampled(Method):
         if self.epsilon is not None:
             alpha = theorems.alpha_for(self, run, fresh=isinstance(self, MiniBatch))
         else:
-            rows = self.batch_size or (self.fraction or 0) * objective._traits.rows
+            rows = self.batch_size or (self.fraction or 0) * oracle.traits.rows
             alpha = self.alpha or rows / (mass or 1)
-        run.sampler = (Weighted if weighted else Uniform)(objective, float(alpha))
+        run.sampler = (Weighted if weighted else Uniform)(oracle, float(alpha))
         if self.epsilon is None or not run.sampler.reads_everything:
             return self
         checks.warn(

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import Batch
 from .._input import checks
-from .._sampling import upload
+from .._oracle.batch import Batch
+from .._oracle.sampling import upload
 from ..kernels.sources import select
 from .base import Choice, Options, Run
 from .referee import Referee
@@ -64,7 +64,7 @@ class Search(ABC):
 
     def settled(self, batch: Batch, gains: Tensor, pick: Tensor, options: Options) -> Choice:
         pick = self.referee(batch, gains, pick, options)
-        return Choice(pick, select(gains, pick), batch.sample)
+        return Choice(pick, batch.estimate(select(gains, pick)))
 
 
 class FullSearch(Search):
@@ -88,7 +88,7 @@ class StochasticSearch(Search):
         # need not know which they are, only how far down the order they can stand.
         reach = (
             size
-            if problem.constraint or problem.has_goal
+            if problem.limits or problem.has_goal
             else min(size, wanted + picks.shape[0] + problem.exclude.shape[0])
         )
         order = upload(run.candidate_rng.choice(size, reach, replace=False), picks.device)
@@ -98,7 +98,7 @@ class StochasticSearch(Search):
         batch.follow(picks)
         gains = run.score(batch, candidates, mask, mask.sum())
         place = run.best(options.rank(gains, candidates), mask)
-        return Choice(select(candidates, place), select(gains, place), batch.sample)
+        return Choice(select(candidates, place), batch.estimate(select(gains, place)))
 
 
 class LazySearch(Search):
@@ -113,11 +113,11 @@ class LazySearch(Search):
     def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
         if self.bounds is None:
             gains = self.all_gains(batch, picks, options)
-            self.bounds = None if batch.is_shifted else gains
+            self.bounds = None if batch.only_ranks else gains
             return self.choose(batch, gains, options)
         batch.follow(picks)
         run, bounds, size = self.run, self.bounds, max(self._FIRST_BLOCK, self.usual)
-        kernels, scored = run.objective._kernels, torch.zeros_like(options.mask)
+        kernels, scored = run.oracle.kernels, torch.zeros_like(options.mask)
         block = kernels.rivals(options.rank(bounds), options.mask, scored, None, run.tie, size)
         mask: Tensor | None = select(options.mask, block)  # only the first block can be padded
         total = 0
@@ -132,7 +132,7 @@ class LazySearch(Search):
         winner = self.referee(batch, bounds, pick, options)
         if winner is not pick and not scored[winner]:  # its bound is an old one
             bounds[winner] = batch.gains(winner)
-        return Choice(winner, select(bounds, winner), batch.sample)
+        return Choice(winner, batch.estimate(select(bounds, winner)))
 
 
 class UpdateSearch(Search):
@@ -146,7 +146,7 @@ class UpdateSearch(Search):
 
     def current(self, batch: Batch, picks: Tensor, options: Options) -> Tensor:
         """Every feasible candidate's gain on `batch`, to within `self.margin` once ranked."""
-        if self.gains is None or batch.needs_offset or not self.run.objective._traits.updatable:
+        if self.gains is None or not batch.can_track:
             self.gains = self.all_gains(batch, picks, options)
             self.checked = self.gains.clone()
             self._set_margin(batch, options)
@@ -160,7 +160,7 @@ class UpdateSearch(Search):
         gains, run = self.current(batch, picks, options), self.run
         scores = options.rank(gains)
         pick = run.best(scores, options.mask)
-        kernels = run.objective._kernels
+        kernels = run.oracle.kernels
         is_close = (
             self.margin and kernels.count_reaching(scores, options.mask, pick, self.margin) > 1
         )
@@ -173,13 +173,13 @@ class UpdateSearch(Search):
                 )
                 self._set_margin(batch, options)
                 return self(batch, picks, options)
-        if is_close or run.objective._traits.rounded or batch.needs_offset:
+        if is_close or run.oracle.traits.rounded or not batch.seen:
             return self.settled(batch, gains, pick, options)
-        return Choice(pick, select(gains, pick), batch.sample)
+        return Choice(pick, batch.estimate(select(gains, pick)))
 
     def _set_margin(self, batch: Batch, options: Options) -> None:
         self.margin = 0.0
-        if not (self.run.objective._traits.integral and batch.sample[0].ids is None):
+        if not (self.run.oracle.traits.integral and batch.sample[0].ids is None):
             sizes = options.rank(self.checked).abs()
             self.margin = (
                 self._DRIFT * self.run.tie * float(sizes[self.run.best(sizes, options.mask)])

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import KW_ONLY, dataclass
 
 from .._input import checks
-from .._problem import Problem
-from .._smoothness import curvature_of, means_of
+from .._oracle.statistics import curvature_of, means_of
 from .base import Run
+from .problem import Problem
 from .search import Stochastic
 
-if TYPE_CHECKING:
-    from .sampled import _Sampled
+
+@dataclass(frozen=True, repr=False)
+class Settings:
+    """The arguments of `MiniBatch` and `Sparsifier`."""
+
+    fraction: float | None = None
+    sampling: str = "uniform"
+    search: str | Stochastic = "full"
+    _: KW_ONLY
+    batch_size: float | None = None
+    alpha: float | None = None
+    epsilon: float | None = None
+    delta: float | None = None
+    model: int | None = None
+    phi: float | None = None
+    curvature: float | str | None = None
 
 
-def check_settings(method: _Sampled, fresh: bool) -> None:
+def check_settings(method: Settings, fresh: bool) -> None:
     """Refuse what no theorem covers. `fresh` tells a mini-batch from a sparsifier."""
     given = [n for n in ("delta", "model", "phi", "curvature") if getattr(method, n) is not None]
     if method.epsilon is None:
@@ -40,11 +54,11 @@ def check_settings(method: _Sampled, fresh: bool) -> None:
     _refuse(unproved)
 
 
-def check_problem(method: _Sampled, problem: Problem) -> None:
+def check_problem(method: Settings, problem: Problem) -> None:
     if method.epsilon is not None:
         unproved = {
-            "a knapsack": problem.constraint is not None and problem.constraint._p is None,
-            "negative scores": not problem.objective._traits.monotone,
+            "a knapsack": problem.limits is not None and problem.limits.p is None,
+            "negative scores": not problem.oracle.traits.monotone,
             "a starting set": problem.initial.shape[0] > 0,
             "target= or min_gain=": problem.has_goal,
         }
@@ -53,14 +67,14 @@ def check_problem(method: _Sampled, problem: Problem) -> None:
         )
 
 
-def alpha_for(method: _Sampled, run: Run, fresh: bool) -> float:
+def alpha_for(method: Settings, run: Run, fresh: bool) -> float:
     assert method.epsilon is not None
     problem, epsilon, delta = run.problem, method.epsilon, method.delta or 0.05
-    n, k = problem.objective.shape[1], problem.steps
+    n, k = problem.oracle.shape[1], problem.steps
     if not fresh:  # every set of at most k candidates is estimated to within ε/2
         alpha = 12 * k * (k * math.log(n) + math.log(2 / delta)) / epsilon**2
     else:  # every gain of every step is estimated well
-        p = (problem.constraint and problem.constraint._p) or 1
+        p = (problem.limits and problem.limits.p) or 1
         union = math.log(2 * n * k / delta)
         alpha = 48 * k * p * union / epsilon**2
         curvature = method.curvature

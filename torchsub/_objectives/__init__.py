@@ -1,1 +1,1 @@
-"""Objectives: what a set of candidates is worth to each row."""
+"""The public objectives. Each checks its input, and describes itself as an oracle."""

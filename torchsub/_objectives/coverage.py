@@ -5,26 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from .._calls import public_call
+from .._entries.stored import as_incidence, matrix_source
 from .._input import checks, vectors
 from .._input import sets as readers
 from .._input.domain import Domain
 from .._input.labels import Labels
-from ..kernels.backend import choose
-from .fused import Fused
-from .fused_terms import RuleTerms
-from .rules import Best
+from .._input.matrices import Matrix
+from .._oracle.fused import CoveringPart
+from .._oracle.rules import Best
+from .._process.calls import public_call
+from .built_in import BuiltIn, reading
 
 
-class _CoverageTerms(RuleTerms):
-    def potential(self) -> Tensor:
-        return self.weighted(1 - self.state)
-
-
-class Coverage(Fused):
+class Coverage(BuiltIn):
     """F(S) = the total weight of the rows that some candidate in S covers.
 
     >>> import torchsub as ts
@@ -36,10 +29,6 @@ class Coverage(Fused):
         weights, device, dtype: as for `FacilityLocation`. Entries are 0 or 1, whatever the dtype.
     """
 
-    _rule = Best()
-    _terms_class = _CoverageTerms
-    _way_out = "number the candidates without gaps, or pass fewer"
-
     def __init__(
         self,
         incidence: Any,
@@ -48,10 +37,13 @@ class Coverage(Fused):
         device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
-        # Casting first could round a small entry to 0.
-        self._load(incidence, Domain("incidence"), weights, device, None)
-        self.dtype = checks.float_dtype(dtype)
-        self._traits = self._traits._replace(integral=weights is None)
+        with reading("incidence", incidence, weights, device, dtype) as given:
+            matrix, weights, dtype, budget = given
+            # Casting to `dtype` first could round a small entry to 0.
+            loaded = matrix_source(matrix, Domain("incidence"), None, budget, convert=as_incidence)
+            part = CoveringPart(type(self).__name__, loaded.source, Best(), weights, budget)
+            candidates = given.columns._replace(are_columns=not isinstance(incidence, Matrix))
+            self._describe(part, candidates, dtype, loaded.fault)
 
     @classmethod
     def from_edges(
@@ -80,9 +72,7 @@ class Coverage(Fused):
         with public_call("reading the edges"):
             weights = None if weights is None else vectors.amounts("weights", weights, "row")
             incidence = readers.from_edges(rows, columns, shape, weights)
-            self = cls(incidence, weights=weights, device=device, dtype=dtype)
-        self._are_columns = False
-        return self
+            return cls(incidence, weights=weights, device=device, dtype=dtype)
 
     @classmethod
     def from_sets(
@@ -108,14 +98,6 @@ class Coverage(Fused):
             weights = None if weights is None else vectors.amounts("weights", weights, "element")
             if weights is not None and weights.labels is not None:
                 weights = weights._replace(labels=Labels(weights.labels.names, are_keys=True))
-            self = cls(
+            return cls(
                 readers.from_sets(sets, weights), weights=weights, device=device, dtype=dtype
             )
-        self._are_columns = False
-        return self
-
-    @staticmethod
-    def _convert(values: Tensor) -> Tensor:
-        if values.dtype == torch.uint8 and choose(values.device).all_within(values, 0, 1):
-            return values
-        return (values != 0).view(torch.uint8)

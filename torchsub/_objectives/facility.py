@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
-import copy
-import math
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from .._calls import public_call
-from .._entries import neighbors as lists
 from .._entries.points import distance_source, fingerprint
 from .._entries.space import Metric
-from .._entries.unreachable import Reach, Routes
+from .._entries.stored import Loaded, matrix_source, refusing_negated_distances
 from .._input import checks, domain, matrices
+from .._input.candidates import Candidates
 from .._input.memory import Budget
-from ..kernels import formulas
-from ..kernels.backend import choose
-from ..kernels.sources import Rows, Sparse, wide
-from .distance_terms import DistanceTerms, NeighborTerms
-from .fused import Fused
-from .fused_terms import RuleTerms
-from .rules import Best
-from .terms import Terms
+from .._oracle.distances import DistancePart
+from .._oracle.fused import ServingPart
+from .._oracle.rules import Best
+from .built_in import BuiltIn, Given, reading
 
 
-class FacilityLocation(Fused):
+class FacilityLocation(BuiltIn):
     """F(S) = Σᵢ weightᵢ · max_{e∈S} similarity[i, e], where a negative similarity counts as 0.
 
     >>> import torchsub as ts
@@ -41,12 +30,6 @@ class FacilityLocation(Fused):
         dtype: the floating-point type that entries are stored in; by default the data's own.
     """
 
-    _rule = Best()
-    _routes: Routes | None = None  # for distances
-    _neighbors: lists.Neighbors | None = None
-    _narrow: FacilityLocation | None = None  # the objective that this one is a widened copy of
-    _has_infinity = False
-
     def __init__(
         self,
         similarity: Any,
@@ -55,8 +38,12 @@ class FacilityLocation(Fused):
         device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
-        self._load(similarity, domain.Domain("similarity"), weights, device, dtype)
-        self._refuse_negated_distances("similarity")
+        with reading("similarity", similarity, weights, device, dtype) as given:
+            matrix, weights, dtype, budget = given
+            loaded = matrix_source(matrix, domain.Domain("similarity"), dtype, budget)
+            source, fault, _ = refusing_negated_distances("similarity", loaded)
+            part = ServingPart(type(self).__name__, source, Best(), weights, budget)
+            self._describe(part, given.columns, dtype, fault)
 
     @classmethod
     def from_distances(
@@ -78,10 +65,10 @@ class FacilityLocation(Fused):
                 candidate cannot serve the row. Serving more row weight then comes first, and a
                 lower cost second.
         """
-        self = cls.__new__(cls)
-        self._load(distances, domain.distances("distances"), weights, device, dtype, sign=-1.0)
-        self._measure()
-        return self
+        with reading("distances", distances, weights, device, dtype) as given:
+            allowed = domain.distances("distances")
+            loaded = matrix_source(given.matrix, allowed, given.dtype, given.budget, sign=-1.0)
+            return cls._measuring(loaded, given, given.columns)
 
     @classmethod
     def from_points(
@@ -116,145 +103,39 @@ class FacilityLocation(Fused):
                 still count by their true distance from the picks, and so does every report.
         """
         device = checks.device_for(device, points, candidates)
-        self = cls.__new__(cls)
-        with public_call("checking the data"):
-            points = matrices.parse("points", points)
-            sites = points if candidates is None else matrices.parse("candidates", candidates)
+        with reading("points", points, weights, device, dtype) as given:
+            sites = given.matrix if candidates is None else matrices.parse("candidates", candidates)
             if not sites.shape[0]:
                 raise ValueError(f"There are no candidates: their shape is {sites.shape}.")
-            shape = points.shape[0], sites.shape[0]
-            self._begin(shape, (points.rows, sites.rows), weights, device, dtype)
-            self._budget, self._are_columns = Budget.asked(device, memory_limit), False
-            count = shape[1] if neighbors is None else checks.integer("neighbors", neighbors, 1)
-            source, fault = distance_source(points, sites, metric, self.dtype, self._budget)
-            self._adopt(source)
-            self._cache["candidates"] = fingerprint(sites)
-            if fault is not None:
-                self._refuse(fault)
-            self._measure()
-            if count < shape[1] and fault is None:
-                self._find_neighbors(count)
+            given = given._replace(budget=Budget.asked(device, memory_limit))
+            count = None if neighbors is None else checks.integer("neighbors", neighbors, 1)
+            loaded = Loaded(
+                *distance_source(given.matrix, sites, metric, given.dtype, given.budget)
+            )
+            ground = Candidates(sites.shape[0], sites.rows, are_columns=False)
+            return cls._measuring(loaded, given, ground, fingerprint(sites), count)
+
+    @classmethod
+    def _measuring(
+        cls,
+        loaded: Loaded,
+        given: Given,
+        candidates: Candidates,
+        sites: str | None = None,
+        neighbors: int | None = None,
+    ) -> FacilityLocation:
+        part, fault = (
+            DistancePart(cls.__name__, loaded.source, given.weights, given.budget),
+            loaded.fault,
+        )
+        part.fingerprint = sites
+        try:
+            if fault is None:
+                part.fill_gaps(loaded.has_infinity)
+        except domain.BadEntry as error:
+            fault = error
+        if fault is None and neighbors is not None and neighbors < candidates.size:
+            part.find_neighbors(neighbors)
+        self = cls.__new__(cls)
+        self._describe(part, candidates, given.dtype, fault)
         return self
-
-    def start(self, rows: Tensor) -> Tensor:
-        terms = self._terms(Rows(len(rows), rows))
-        return -terms.farthest() if isinstance(terms, DistanceTerms) else terms.state
-
-    def _check(self, allowed: domain.Domain, matrix: Tensor | Sparse) -> None:
-        if allowed.high == math.inf and isinstance(matrix, Tensor):
-            if choose(matrix.device).all_within(matrix, -domain.LARGEST, domain.LARGEST):
-                return
-            self._has_infinity = True
-        allowed.check(matrix)
-
-    def _measure(self) -> None:
-        """Take the entries as negated distances."""
-        self._terms_class = DistanceTerms
-        self._traits = self._traits._replace(shifted=True, has_cost=True)
-        self._routes = Routes(self._origin, self._weights)
-        if self._fault is None:
-            try:
-                if self._has_infinity:
-                    self._routes.survey()
-                self._adopt(self._routes.source(self._budget))
-            except domain.BadEntry as error:
-                self._refuse(error)
-
-    def _reaching(self, reach: Reach | None) -> FacilityLocation:
-        """A copy whose stand-in for no route is sized by `reach`, which covers all ranks."""
-        assert self._routes is not None
-        twin = copy.copy(self)
-        twin._routes = routes = Routes(self._routes.raw, self._weights)
-        twin._cache, routes.reach = {"candidates": self._cache.get("candidates")}, reach
-        routes.refusal = (
-            "A distance is infinite. Under Sharded, that must be known on building, and a memory "
-            "map or a metric function is not read then. Pass the distances as an array."
-        )
-        if reach is not None or routes.raw.may_be_infinite:
-            traits = twin._traits
-            twin._adopt(routes.source(self._budget))
-            twin._traits = traits
-        return twin
-
-    def _find_neighbors(self, count: int) -> None:
-        needed = self._needed_bytes(0) + lists.bytes_for(self._source, count)
-        self._budget.require(needed, f"neighbors={count}", "ask for fewer neighbors")
-        self._neighbors = lists.nearest(self._source, count, self._weights)
-        self._traits = self._traits._replace(
-            pass_cost=self.shape[0] * (2 + 2 * count), stored=True, guided=True
-        )
-
-    def _open(
-        self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
-    ) -> Terms:
-        return super()._open(ids, boost, reuse and self._neighbors is None)
-
-    def _terms(self, rows: Rows) -> RuleTerms:
-        if self._neighbors is None:
-            return super()._terms(rows)
-        return NeighborTerms(self, rows, self._neighbors)
-
-    def _widened(self) -> FacilityLocation:
-        if not self._origin.is_rounded and self._neighbors is None:
-            return self
-        if "widened" not in self._cache:
-            twin = copy.copy(self)
-            twin._cache, twin._neighbors, twin._narrow = {}, None, self
-            twin._traits = self._traits._replace(guided=False)
-            twin._adopt(self._origin.widened())
-            self._cache["widened"] = twin
-        return self._cache["widened"]
-
-    def _reordered(self, order: np.ndarray) -> Fused:
-        return Fused._reordered(self._widened() if self._neighbors else self, order)
-
-    def _offset(self, ids: Tensor | None = None, boost: Tensor | None = None) -> Tensor | float:
-        if not self._traits.shifted:
-            return 0.0
-        if self._narrow is not None:
-            return self._narrow._offset(ids, boost)
-        if ids is None and "offset" in self._cache:
-            return self._cache["offset"]
-        pieces = self._open(ids, boost).pieces()
-        offset = sum(piece.total(piece.exactly_farthest()) for piece in pieces)
-        if ids is None:
-            self._cache["offset"] = offset
-        return offset
-
-    @property
-    def _unserved(self) -> float:
-        """The entry of a candidate that is of no use to a row."""
-        if self._routes is None:
-            return 0.0
-        return -math.inf if self._routes.reach is None else -self._routes.reach.distance
-
-    def _is_signed(self) -> bool:
-        """Whether some distance is negative, as given ones and a function's can be."""
-        assert self._routes is not None
-        if not (self._traits.stored or self._routes.raw.may_be_infinite) or self._neighbors:
-            return False
-        source, rows = self._source, Rows(self.shape[0])
-        out = torch.zeros(rows.size, dtype=wide(self.device), device=self.device)
-        return bool(
-            self._kernels.fold(source, formulas.identity, rows, None, out, largest=True).any()
-        )
-
-    def _cost(self, picks: Tensor) -> Tensor:
-        """Σᵢ weightᵢ · the distance to the nearest pick, over this rank's rows."""
-        total = torch.zeros((), dtype=wide(self.device), device=self.device)
-        for terms in self._widened()._open().pieces():
-            total -= terms.value(picks)
-            if self._unserved > -math.inf and terms.total(
-                (terms.state <= self._unserved).to(total)
-            ):
-                return total + math.inf
-        return total + 0.0  # no negative zero
-
-    def _assign(self, picks: Tensor) -> Tensor:
-        """Each row's best pick, the lowest index among equals; −1 if none is of any use to it."""
-        out = torch.full((self.shape[0],), -1, device=self.device)
-        picks, rows = picks.sort().values, Rows(self.shape[0] * bool(len(picks)))
-        for place, tile in self._kernels.tiles(self._widened()._source, rows, picks):
-            best, which = tile.max(1)
-            out[place] = picks[which].masked_fill(best <= self._unserved, -1)
-        return out

@@ -8,16 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._entries.stored import matrix_source, refusing_negated_distances
 from .._input import checks, matrices, vectors
 from .._input.arrays import is_collection
 from .._input.domain import Domain
+from .._oracle import rules
+from .._oracle.fused import FusedPart, ScorePart
 from ..kernels.sources import Rows, wide
-from . import rules
-from .fused import Fused
-from .fused_terms import RuleTerms
+from .built_in import BuiltIn, Given, reading
 
 
-class ProbabilisticCoverage(Fused):
+class _Sum(BuiltIn):
+    def _load(self, given: Given, domain: Domain, rule: rules.Rule) -> None:
+        matrix, weights, dtype, budget = given
+        loaded = matrix_source(matrix, domain, dtype, budget)
+        if domain.low < 0:
+            loaded = refusing_negated_distances(domain.name, loaded)
+        part = FusedPart(type(self).__name__, loaded.source, rule, weights, budget)
+        self._describe(part, given.columns, dtype, loaded.fault)
+
+
+class ProbabilisticCoverage(_Sum):
     """F(S) = Σᵢ weightᵢ · (1 − Π_{e∈S} (1 − probabilities[i, e])): the expected weight covered.
 
     >>> import torchsub as ts
@@ -29,8 +40,6 @@ class ProbabilisticCoverage(Fused):
         weights, device, dtype: as for `FacilityLocation`.
     """
 
-    _rule = rules.Chance()
-
     def __init__(
         self,
         probabilities: Any,
@@ -40,10 +49,11 @@ class ProbabilisticCoverage(Fused):
         dtype: Any = None,
     ) -> None:
         domain = Domain("probabilities", 0, 1, "A probability must lie between 0 and 1.")
-        self._load(probabilities, domain, weights, device, dtype)
+        with reading("probabilities", probabilities, weights, device, dtype) as given:
+            self._load(given, domain, rules.Chance())
 
 
-class SaturatedCoverage(Fused):
+class SaturatedCoverage(_Sum):
     """F(S) = Σᵢ weightᵢ · min(capᵢ, Σ_{e∈S} matrix[i, e]), where a negative entry counts as 0.
 
     >>> import torchsub as ts
@@ -56,8 +66,6 @@ class SaturatedCoverage(Fused):
         weights, device, dtype: as for `FacilityLocation`.
     """
 
-    _rule = rules.Rule()  # until the caps are checked
-
     def __init__(
         self,
         matrix: Any,
@@ -67,17 +75,17 @@ class SaturatedCoverage(Fused):
         device: checks.Device = None,
         dtype: Any = None,
     ) -> None:
-        labels = self._load(matrix, Domain("matrix"), weights, device, dtype).rows
-        self._refuse_negated_distances("matrix")
-        size, device = self.shape[0], self.device
-        if is_collection(cap):
-            cap = torch.from_numpy(vectors.amounts("cap", cap, "row").aligned(labels, size, "row"))
-        else:
-            cap = torch.tensor([checks.number("cap", cap, 0)], dtype=torch.float64)
-        self._rule = rules.Capped(cap.to(device, wide(device)).expand(size))
+        with reading("matrix", matrix, weights, device, dtype) as given:
+            size, device = given.matrix.shape[0], given.budget.device
+            if is_collection(cap):
+                cap = vectors.amounts("cap", cap, "row").aligned(given.matrix.rows, size, "row")
+            else:
+                cap = np.array([checks.number("cap", cap, 0)])
+            cap = torch.from_numpy(cap).to(device, wide(device)).expand(size)
+            self._load(given, Domain("matrix"), rules.Capped(cap))
 
 
-class ConcaveSum(Fused):
+class ConcaveSum(_Sum):
     """F(S) = Σᵢ weightᵢ · g(Σ_{e∈S} matrix[i, e]), also called feature-based selection.
 
     Rows are the features, so pass `X.T` for samples in the rows of X. That makes no copy.
@@ -106,18 +114,19 @@ class ConcaveSum(Fused):
             if any(concave is getattr(module, name) for module in (torch, np, math)):
                 concave = name
         if callable(concave):
-            self._rule = rules.Concave(concave)
+            rule: rules.Rule = rules.Concave(concave)
         else:
             checks.one_of("concave", concave, ("sqrt", "log1p"), ", or a function of a tensor")
-            self._rule = rules.Root() if concave == "sqrt" else rules.Log()
+            rule = rules.Root() if concave == "sqrt" else rules.Log()
         advice = "Entries must not be negative: shift or clip the features first."
-        self._load(matrix, Domain("matrix", low=0, advice=advice), weights, device, dtype)
+        with reading("matrix", matrix, weights, device, dtype) as given:
+            self._load(given, Domain("matrix", low=0, advice=advice), rule)
         if callable(concave) and self._fault is None:
             self._check_shape_of(concave)
 
     def _check_shape_of(self, function: Callable[[Tensor], Tensor]) -> None:
         """Try the function over the sums that the first rows can reach."""
-        terms = self._terms(Rows(min(16, self.shape[0])))
+        terms = self._part.terms(Rows(min(16, self.shape[0])))
         terms.add(torch.arange(self.shape[1], device=self.device))
         reach = max(terms.state.tolist(), default=0) or 1
         x = torch.linspace(0, reach, 65, dtype=terms.state.dtype, device=self.device)
@@ -131,13 +140,7 @@ class ConcaveSum(Fused):
             )
 
 
-class _ModularTerms(RuleTerms):
-    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
-        self.add(pick)
-        return self.zeros(self.source.shape[1]), 0
-
-
-class Modular(Fused):
+class Modular(BuiltIn):
     """F(S) = Σ_{e∈S} scores[e]. It is a single row, which sampled methods always read.
 
     >>> import torchsub as ts
@@ -150,10 +153,6 @@ class Modular(Fused):
         weights, device, dtype: as for `FacilityLocation`, with N = 1.
     """
 
-    _rule = rules.Score()
-    _terms_class = _ModularTerms
-    _is_sampled = False
-
     def __init__(
         self, scores: Any, *, weights: Any = None, device: checks.Device = None, dtype: Any = None
     ) -> None:
@@ -161,9 +160,8 @@ class Modular(Fused):
         if len(getattr(scores, "shape", ())) != 2 or scores.shape[0] != 1:
             _, values, labels = vectors.amounts("scores", scores, "candidate", signed=True)
             scores = matrices.parse("scores", values[None])._replace(columns=labels)
-        self._load(scores, Domain("scores"), weights, device, dtype)
-        monotone = self._fault is not None or self._kernels.all_within(
-            self._kernels.entries(self._source, Rows(1)), 0, math.inf
-        )
-        self._traits = self._traits._replace(updatable=True, monotone=monotone)
-        self._are_columns = False
+        with reading("scores", scores, weights, device, dtype) as given:
+            matrix, weights, dtype, budget = given
+            source, fault, _ = matrix_source(matrix, Domain("scores"), dtype, budget)
+            part = ScorePart(type(self).__name__, source, rules.Score(), weights, budget)
+            self._describe(part, given.columns._replace(are_columns=False), dtype, fault)

@@ -1,0 +1,1 @@
+"""Which candidates may join the picks so far, one family to a file."""

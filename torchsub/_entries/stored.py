@@ -1,0 +1,86 @@
+"""A user's matrix as a source of entries."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._input.domain import LARGEST, BadEntry, Domain
+from .._input.matrices import Matrix
+from .._input.memory import Budget
+from ..kernels.backend import choose
+from ..kernels.sources import Dense, Source, Sparse, wide
+from .streams import StreamedMatrix
+
+
+class Loaded(NamedTuple):
+    source: Source
+    fault: BadEntry | None = None  # the first bad entry. With one, only the shape may be used.
+    has_infinity: bool = False
+
+
+def matrix_source(
+    matrix: Matrix,
+    domain: Domain,
+    dtype: torch.dtype | None,
+    budget: Budget,
+    sign: float = 1.0,
+    convert: Callable[[Tensor], Tensor] = torch.Tensor.detach,
+) -> Loaded:
+    """Entries sign · convert(value). What cannot be held is streamed, and checked as it is read."""
+    data, device = matrix.data, budget.device
+    if isinstance(data, np.ndarray) or (
+        isinstance(data, Tensor) and not _fits(data, dtype, budget)
+    ):
+        return Loaded(StreamedMatrix(data, domain, budget, dtype, sign, convert))
+    values, fault, has_infinity = data.values if isinstance(data, Sparse) else data, None, False
+    try:
+        values = domain.narrowed(values, dtype, device)
+        may_be_infinite = domain.high == math.inf
+        if not (may_be_infinite and choose(values.device).all_within(values, -LARGEST, LARGEST)):
+            domain.check(data.holding(values) if isinstance(data, Sparse) else values)
+            has_infinity = may_be_infinite
+    except BadEntry as error:
+        fault = error
+    values = convert(values)
+    if isinstance(data, Sparse):
+        values = values if sign > 0 else -values.to(wide(values.device))
+        return Loaded(data.holding(values).to(device), fault, has_infinity)
+    if values.device != device:  # the copy is ours, so give it the layout that a GPU reads best
+        values = values.contiguous().to(device)
+    return Loaded(Dense(values, sign), fault, has_infinity)
+
+
+def as_incidence(values: Tensor) -> Tensor:
+    if values.dtype == torch.uint8 and choose(values.device).all_within(values, 0, 1):
+        return values
+    return (values != 0).view(torch.uint8)
+
+
+def refusing_negated_distances(name: str, loaded: Loaded) -> Loaded:
+    source, within = loaded.source, choose(loaded.source.device).all_within
+    if loaded.fault is not None or not isinstance(source, Dense | Sparse):
+        return loaded
+    values = source.values if isinstance(source, Sparse) else source.matrix
+    # The first row nearly always settles it.
+    if (
+        within(values[:1], -math.inf, 0)
+        and within(values, -math.inf, 0)
+        and not within(values, 0, 0)
+    ):
+        message = (
+            f"{name} has negative entries and no positive one, so every set is worth 0. If these "
+            "are negated distances, pass the distances themselves to "
+            "FacilityLocation.from_distances."
+        )
+        return loaded._replace(fault=BadEntry(message))
+    return loaded
+
+
+def _fits(matrix: Tensor, dtype: torch.dtype | None, budget: Budget) -> bool:
+    if matrix.device.type != "cpu" or budget.device.type == "cpu":
+        return True
+    return budget.fits(matrix.numel() * (dtype or matrix.dtype).itemsize)

@@ -1,0 +1,64 @@
+"""The main entry point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ._constraints.base import Constraint
+from ._input import checks
+from ._methods.base import Method, Run
+from ._methods.problem import posed
+from ._objectives.base import Objective, oracle_of
+from ._runs.result import Result
+from ._runs.solve import solve
+
+
+def maximize(
+    objective: Objective,
+    k: int | None = None,
+    *,
+    method: Method | None = None,
+    constraint: Constraint | None = None,
+    initial: Any = (),
+    seed: int | None = None,
+    progress: bool | None = None,
+    target: float | None = None,
+    min_gain: float | None = None,
+    exclude: Any = (),
+) -> Result:
+    """Pick candidates one at a time, each with the largest gain. Ties go to the lowest index.
+
+    >>> import torchsub as ts
+    >>> result = ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3, 4}, {5}]), 2)
+    >>> result.indices, result.value
+    (tensor([1, 0]), 4.0)
+
+    Args:
+        k: the most picks to make, not counting `initial`. A run ends sooner if nothing feasible
+            is left. It may be left out if a constraint, `target` or `min_gain` ends the run.
+        method: `Greedy`, `MiniBatch`, `Sparsifier` or `Adaptive`. By default, exact greedy for a
+            stored matrix and wherever exact is cheap, else `Adaptive()`.
+        constraint: `Partition`, `Matching`, `Independence`, `Knapsack`, or several joined by `&`.
+        initial: candidates that are already picked, by position or by labels that are not
+            integers. They count towards the constraint.
+        seed: the same seed gives the same picks. By default one is drawn from torch's generator.
+        progress: by default a bar appears after a second, at a terminal or in a notebook.
+        target: stop once F reaches this value. There is a warning if it cannot.
+        min_gain: stop once no candidate gains this much. With 0, stop once none gains anything.
+        exclude: candidates that may not be picked, given as for `initial`. `refine` and `certify`
+            obey it too.
+    """
+    oracle = oracle_of(objective)
+    with oracle.call("picking", progress) as stage:
+        problem = posed(oracle, k, constraint, initial, target, min_gain, exclude)
+        if method is not None and not isinstance(method, Method):
+            raise TypeError(
+                "method must be ts.Greedy(), ts.MiniBatch(...), ts.Sparsifier(...) or "
+                f"ts.Adaptive(), but got {method!r}."
+            )
+        oracle.agree(lambda: {**problem.settings(), "method": repr(method), "seed": seed})
+        run = Run(problem, oracle.seed_for(seed))
+        method, trail = solve(run, method, stage)
+        if problem.target is not None and not trail.reached:
+            checks.warn(f"The run ended before reaching target={problem.target:g}.")
+        return Result(run, method, trail)

@@ -1,0 +1,1 @@
+"""Beyond greedy: improving a result, and bounding the optimum."""

@@ -1,0 +1,103 @@
+"""Linear functions that lie above F, from which certificates are made."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._methods.problem import Problem
+from .._oracle.batch import Batch, everything
+from .._oracle.best import best_rule_part
+from .._oracle.oracle import Oracle
+from .._oracle.parts import OwnPart
+from .._process.progress import Progress
+from ..kernels.sources import wide
+from .relaxation import Lagrangian, Relaxation
+
+_MOST_PREFIXES = 20
+
+
+class Plane(NamedTuple):
+    """No set has more merit than `base` plus its members' `gains`."""
+
+    base: float
+    gains: Tensor
+    magnitude: float  # of the terms that were added up for `base`, which sizes its rounding error
+
+
+def planes_for(
+    oracle: Oracle, relaxation: Relaxation, picks: Tensor, steps: int
+) -> Iterator[Plane]:
+    """From the result and some of its prefixes, or from the best multipliers that are found."""
+    problem = relaxation.problem
+    has_duals = best_rule_part(oracle) is not None
+    start = len(problem.initial)
+    first = min(len(picks), max(start, int(oracle.merit_of(0.0) != 0)))
+    count = 1 if has_duals else 1 + min(steps, _MOST_PREFIXES)
+    lengths = set(np.linspace(len(picks), first, count).round().astype(int).tolist())
+    for length in sorted(lengths if problem.target is None else lengths | {start}):
+        yield _after(oracle, picks[:length], start)
+    if has_duals and steps and len(picks) > start:
+        best = None
+        with Progress("tightening the bound", total=steps + 1) as progress:
+            for dual in Lagrangian(relaxation, problem.oracle.unguided()).descend(picks, steps):
+                best = dual if best is None or dual.bound < best.bound else best
+                progress.advance()
+        assert best is not None
+        best = Lagrangian(relaxation, oracle).evaluate(best.multipliers)
+        yield Plane(best.base, best.gains, best.magnitude)
+
+
+def _after(oracle: Oracle, picks: Tensor, start: int) -> Plane:
+    """The plane of the gains after `picks`, of which the first `start` are in every set."""
+    batch = Batch(oracle, everything(oracle), absolute=True)
+    batch.follow(picks)
+    gains = batch.gains().index_fill_(0, picks, 0)
+    value = oracle.merit_of(0.0)
+    if len(picks):
+        value = Batch(oracle, everything(oracle)).merit(picks)
+    magnitude = abs(value)
+    if not oracle.traits.monotone:  # a set need not hold the picks, so it need not pay for them
+        scores = torch.zeros_like(gains)
+        for factor, part in oracle.parts:
+            scores += 0 if part.traits.monotone else factor * part.open().gains(None)
+        own = oracle.sum(scores)[picks[start:]]
+        gains[picks[start:]] = own
+        value, magnitude = value - float(own.sum()), magnitude + float(scores[picks].abs().sum())
+    return Plane(value, gains.clamp_(min=0), magnitude)
+
+
+def least_spend(problem: Problem, plane: Plane, rounding: float) -> float:
+    """The price of the cheapest shares of candidates whose gains would add up to the target."""
+    assert problem.target is not None
+    price = problem.spending
+    wanted = problem.oracle.merit_of(problem.target)
+    slack = rounding * (plane.magnitude + abs(wanted - problem.target) + problem.target)
+    need, spent = wanted - plane.base - slack, 0.0
+    if price is not None:
+        spent = float(price[problem.initial].sum())
+    if need > 0:
+        useful = problem.feasible(problem.initial) & (plane.gains > 0)
+        gains = plane.gains[useful] * (1 + rounding)
+        costs = torch.ones_like(gains) if price is None else price[useful]
+        order = (costs / gains).argsort()
+        gains, costs = gains[order], costs[order]
+        if gains.sum() < need:
+            return math.inf
+        spent += float(((need - gains.cumsum(0) + gains) / gains).clamp(0, 1) @ costs)
+    spent *= 1 - rounding
+    return float(math.ceil(spent)) if price is None or (price == price.round()).all() else spent
+
+
+def rounding_of(oracle: Oracle, picks: int) -> float:
+    """A bound on the relative error of a sum over all rows, whatever its order."""
+    epsilon = torch.finfo(wide(oracle.device)).eps
+    # A user's own arithmetic may well be in float32.
+    own = oracle.count(any(isinstance(part, OwnPart) for _, part in oracle.parts))
+    formula_error = 2.0**-23 * (8 + picks) if own else 0.0
+    return epsilon * oracle.shape[0] + max(1e-10, 1000 * epsilon) + formula_error

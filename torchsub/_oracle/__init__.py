@@ -1,0 +1,1 @@
+"""What methods evaluate: rows with their state, batches of them, and samples."""

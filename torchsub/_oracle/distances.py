@@ -1,0 +1,119 @@
+"""Facility location on distances."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._entries import neighbors as lists
+from .._entries.unreachable import Reach, Routes
+from .._input.memory import Budget
+from ..kernels import formulas
+from ..kernels.sources import Rows, Source, wide
+from .distance_terms import DistanceTerms, NeighborTerms
+from .fused import FusedPart, ServingPart
+from .fused_terms import RuleTerms
+from .rules import Best
+from .terms import Terms
+
+
+class DistancePart(ServingPart):
+    """Entries are −d, and fⁱ(S) = maxₑ d(i, e) − min_{e∈S} d(i, e). The maxima are the offset."""
+
+    fingerprint: str | None = None  # of the candidates' coordinates
+    neighbors: lists.Neighbors | None = None
+    narrow: DistancePart | None = None  # the part that this one is a widened copy of
+    known_offset: Tensor | float | None = None
+
+    def __init__(self, kind: str, raw: Source, weights: np.ndarray | None, budget: Budget) -> None:
+        super().__init__(kind, raw, Best(), weights, budget)
+        self.traits = self.traits._replace(has_cost=True, defers_offset=True)
+        self.routes = Routes(raw, self.weights)
+
+    def fill_gaps(self, has_infinity: bool) -> None:
+        """Put a stand-in in the place of the pairs with no route. The entries must be valid."""
+        if has_infinity:
+            self.routes.survey()
+        self.adopt(self.routes.source(self.budget))
+
+    def reaching(self, reach: Reach | None, refusal: str | None = None) -> DistancePart:
+        """A copy whose stand-in is sized by `reach`."""
+        routes = Routes(self.routes.raw, self.weights)
+        routes.reach, routes.refusal = reach, refusal
+        twin = self.reading(routes.source(self.budget))
+        twin.routes, twin.traits, twin.known_offset = routes, self.traits, None
+        return twin
+
+    def find_neighbors(self, count: int) -> None:
+        needed = self.needed_bytes(0) + lists.bytes_for(self.source, count)
+        self.budget.require(needed, f"neighbors={count}", "ask for fewer neighbors")
+        self.neighbors = lists.nearest(self.source, count, self.weights)
+        self.traits = self.traits._replace(
+            pass_cost=self.shape[0] * (2 + 2 * count), stored=True, guided=True
+        )
+
+    def open(
+        self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
+    ) -> Terms:
+        return super().open(ids, boost, reuse and self.neighbors is None)
+
+    def terms(self, rows: Rows) -> RuleTerms:
+        if self.neighbors is None:
+            return super().terms(rows)
+        return NeighborTerms(self, rows, self.neighbors)
+
+    def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
+        return DistanceTerms(self, rows, source, places)
+
+    def widened(self) -> DistancePart:
+        if not self.origin.is_rounded and self.neighbors is None:
+            return self
+        twin = self.reading(self.origin.widened())
+        twin.neighbors, twin.narrow, twin.traits = None, self, twin.traits._replace(guided=False)
+        return twin
+
+    def reordered(self, order: np.ndarray) -> FusedPart:
+        twin = FusedPart.reordered(self.widened() if self.neighbors else self, order)
+        vars(twin).update(narrow=None, known_offset=None)
+        return twin
+
+    def offset(self, ids: Tensor | None = None, boost: Tensor | None = None) -> Tensor | float:
+        if self.narrow is not None:  # its float32 entries show which few are worth computing again
+            return self.narrow.offset(ids, boost)
+        if ids is None and self.known_offset is not None:
+            return self.known_offset
+        pieces = self.open(ids, boost).pieces()
+        offset = sum(piece.total(piece.exactly_farthest()) for piece in pieces)
+        if ids is None:
+            self.known_offset = offset
+        return offset
+
+    @property
+    def unserved(self) -> float:
+        return -math.inf if self.routes.reach is None else -self.routes.reach.distance
+
+    @property
+    def most_cost(self) -> float:
+        """A cost that no set exceeds if it serves every row."""
+        return math.inf if self.routes.reach is None else self.routes.reach.most_cost
+
+    def cost(self, picks: Tensor) -> Tensor:
+        """Σᵢ weightᵢ · the distance to the nearest pick."""
+        total = torch.zeros((), dtype=wide(self.device), device=self.device)
+        for terms in self.widened().open().pieces():
+            total -= terms.value(picks)
+            if self.unserved > -math.inf and terms.total((terms.state <= self.unserved).to(total)):
+                return total + math.inf
+        return total + 0.0  # no negative zero
+
+    def is_signed(self) -> bool:
+        """Whether some distance is negative, as given ones and a function's can be."""
+        if self.fingerprint is not None and not self.routes.raw.may_be_infinite:
+            return False
+        rows = Rows(self.shape[0])
+        out = torch.zeros(rows.size, dtype=wide(self.device), device=self.device)
+        self.kernels.fold(self.source, formulas.identity, rows, None, out, largest=True)
+        return bool(out.any())

@@ -1,0 +1,201 @@
+"""Parts made of a source of entries and a gain rule, which the fused kernels can run."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._entries.computed import reordered
+from .._entries.precision import grain_of
+from .._input.memory import Budget
+from ..kernels.backend import choose
+from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled
+from .fused_terms import CoverageTerms, RuleTerms, ScoreTerms, is_costly
+from .own_terms import Recipe
+from .parts import Part, Traits
+from .rules import Rule
+from .terms import Chunks, Terms
+
+Kind = TypeVar("Kind", bound="FusedPart")
+_ROW_BYTES = 64  # a row's state, and the temporaries of one update
+_CANDIDATE_BYTES = 64  # gains, bounds and masks, beside one partial sum per thread
+_STREAMED_ROWS = 1 << 20  # data that does not fit in memory gets no state that grows with it
+
+
+class FusedPart(Part):
+    """It decides what to store, within its budget.
+
+    Attributes:
+        origin: the entries as they were described.
+        source: the same, or a stored copy once a run has made one.
+    """
+
+    way_out = "pass fewer candidates"  # of a lack of memory
+    stored_bytes = 0
+
+    def __init__(
+        self, kind: str, source: Source, rule: Rule, weights: np.ndarray | None, budget: Budget
+    ) -> None:
+        super().__init__(kind, source.shape, weights, budget)
+        self.rule, self.kernels = rule, choose(self.device, rule.gain)
+        self.traits = Traits(self.shape[0], 0, is_on_host=self.kernels.name == "numba")
+        self.adopt(source)
+
+    def adopt(self, source: Source) -> None:
+        self.origin = self.source = source
+        self.shape, budget = source.shape, self.budget
+        self.traits = self.traits._replace(
+            pass_cost=self.shape[0] * (2 + self.shape[1] * source.entry_cost),
+            stored=isinstance(source, Dense | Sparse),
+            # Updates read whole rows, and those are scattered in a column-major matrix.
+            updatable=self.rule.largest and getattr(source, "row_major", True),
+            most_rows=math.inf if budget.limit is None else budget.available() / 256,
+            rounded=source.is_rounded,
+        )
+
+    def reading(self: Kind, source: Source) -> Kind:
+        """A copy with other entries."""
+        twin = copy.copy(self)
+        twin.adopt(source)
+        return twin
+
+    def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
+        """`places` says where the rows stand in `source`, which may be a copy of just them."""
+        return RuleTerms(self, rows, source, places)
+
+    def terms(self, rows: Rows) -> RuleTerms:
+        source = self.source
+        if (
+            isinstance(source, Tiled)
+            and source.is_streamed
+            and rows.ids is not None
+            and rows.size <= source.tile_rows(self.shape[1])
+        ):
+            return self.terms_in(rows, source.tile(rows.ids, None)[0], None)  # read once
+        return self.terms_in(rows, source, rows.ids)
+
+    def open(
+        self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
+    ) -> Terms:
+        rows, source, budget = self.rows(ids, boost), self.source, self.budget
+        fixed, width = self.needed_bytes(0), self.shape[1]
+        budget.require(fixed + _ROW_BYTES, f"Scoring {width} candidates", self.way_out)
+        if not self.has_room(rows.size, 0):
+            step = min(max(1, (budget.available() - fixed) // _ROW_BYTES), _STREAMED_ROWS)
+            return Chunks(self.terms, rows, width, self.device, step)
+        if source.is_streamed and rows.size > _STREAMED_ROWS:
+            return Chunks(self.terms, rows, width, self.device, _STREAMED_ROWS)
+        size = rows.size * width * source.dtype.itemsize
+        size += 0 if ids is None else size // 3  # room for a method's other samples
+        if reuse and is_costly(source) and self.has_room(rows.size, size):
+            stored = Dense(self.kernels.entries(source, rows))
+            if ids is None:  # the traits stay, so that a later run chooses as it would have alone
+                self.source, self.stored_bytes = stored, size
+            return self.terms_in(rows, stored, None)
+        # A copy has columns of its own, for lazy blocks. Sizing it would make a GPU wait.
+        if reuse and ids is not None and isinstance(source, Sparse) and ids.device.type == "cpu":
+            return self.terms_in(rows, source.take(ids), None)
+        return self.terms(rows)
+
+    @property
+    def recipe(self) -> Recipe:
+        return self
+
+    def start(self, rows: Tensor) -> Tensor:
+        return self.terms(Rows(len(rows), rows)).first_state()
+
+    def gains(self, state: Tensor, rows: Tensor, candidates: Tensor) -> Tensor:
+        x = self.kernels.entries(self.source, Rows(len(rows), rows), candidates).to(state.dtype)
+        a, b = (
+            x.new_zeros(()) if t is None else t[:, None]
+            for t in self.rule.coefficients(state, rows)
+        )
+        return self.rule.gain(x, a, b)
+
+    def add(self, state: Tensor, rows: Tensor, candidate: int) -> Tensor:
+        terms = self.terms(Rows(len(rows), rows))
+        terms.state = state.clone()
+        terms.add(rows.new_tensor([candidate]))
+        return terms.state
+
+    def has_room(self, rows: int, size: int) -> bool:
+        return self.budget.fits(self.needed_bytes(rows) + size)
+
+    def needed_bytes(self, rows: int) -> int:
+        """The working memory for a state of so many rows."""
+        source, candidates = self.source, self.shape[1]
+        size = _ROW_BYTES * rows + candidates * (_CANDIDATE_BYTES + 8 * torch.get_num_threads())
+        if isinstance(source, Dense | Sparse):  # free memory already allows for what is stored
+            return size + (0 if self.budget.limit is None else self.stored_bytes)
+        # The default limit leaves half of the free memory for such things as tiles.
+        tiles = 0 if self.budget.limit is None else 2 * source.tile_bytes
+        return size + source.packed_bytes + tiles
+
+    def reordered(self, order: np.ndarray) -> FusedPart:
+        twin = self.reading(reordered(self.origin, order))
+        twin.traits = self.traits._replace(rounded=False)
+        return twin
+
+    def grain(self) -> float:
+        weights = self.weights
+        if not self.shape[0]:
+            return math.inf
+        least = 1.0 if weights is None else weights.masked_fill(weights == 0, math.inf).min()
+        return float(least) * grain_of(self.source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the stored matrix, which can be computed again."""
+        return {**vars(self), "source": self.origin, "stored_bytes": 0}
+
+
+class ServingPart(FusedPart):
+    """Facility location: each row is served by its best pick."""
+
+    @property
+    def unserved(self) -> float:
+        """The entry of a candidate that is of no use to a row."""
+        return 0.0
+
+    def assignments(self, picks: Tensor) -> Tensor:
+        """Each row's best pick, the lowest index among equals; −1 if none is of any use to it."""
+        out = torch.full((self.shape[0],), -1, device=self.device)
+        picks, rows = picks.sort().values, Rows(self.shape[0] * bool(len(picks)))
+        for place, tile in self.kernels.tiles(self.widened().source, rows, picks):
+            best, which = tile.max(1)
+            out[place] = picks[which].masked_fill(best <= self.unserved, -1)
+        return out
+
+    def widened(self) -> ServingPart:
+        return self
+
+
+class CoveringPart(FusedPart):
+    """Entries are 0 or 1."""
+
+    way_out = "number the candidates without gaps, or pass fewer"
+
+    def adopt(self, source: Source) -> None:
+        super().adopt(source)
+        self.traits = self.traits._replace(integral=self.weights is None)
+
+    def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
+        return CoverageTerms(self, rows, source, places)
+
+
+class ScorePart(FusedPart):
+    """One row of scores, which add up as they are."""
+
+    is_sampled = False
+
+    def adopt(self, source: Source) -> None:
+        super().adopt(source)
+        monotone = self.kernels.all_within(self.kernels.entries(source, Rows(1)), 0, math.inf)
+        self.traits = self.traits._replace(rows=0, updatable=True, monotone=monotone)
+
+    def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
+        return ScoreTerms(self, rows, source, places)

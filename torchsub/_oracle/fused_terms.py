@@ -1,0 +1,149 @@
+"""Rows of a part that has a source and a rule: their state, kept by the kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from torch import Tensor
+
+from ..kernels import formulas
+from ..kernels.backend import Backend
+from ..kernels.sources import Dense, Rows, Source, Sparse, select
+from .rules import Rule
+from .terms import Outcomes, Terms
+
+_WORTH_STORING = 1.25  # nanoseconds an entry, above which a few passes repay writing the matrix
+_COPY_PASSES = 6  # what transposing a matrix costs, in passes over it
+_CACHE_BYTES = 4 << 20  # a smaller matrix is cheap to read in any order
+
+
+def is_costly(source: Source) -> bool:
+    return source.entry_cost > _WORTH_STORING and not isinstance(source, Sparse)
+
+
+class Entries(Protocol):
+    """What rows need of the part that they belong to."""
+
+    origin: Source
+    source: Source
+    rule: Rule
+    kernels: Backend
+
+    def has_room(self, rows: int, size: int) -> bool: ...
+
+
+class RuleTerms(Terms):
+    def __init__(self, part: Entries, rows: Rows, source: Source, reading: Tensor | None) -> None:
+        """`reading` says where the rows stand in `source`, which may be a copy of just them."""
+        super().__init__(rows, source.shape[1], source.device)
+        self.part, self.source, self.rule, self.kernels = part, source, part.rule, part.kernels
+        self.bare = Rows(rows.size, reading)
+        self.state = self.zeros(rows.size)
+        self._current: Rows | None = None
+        self._columns: Dense | None = None
+        self._gathered = 0
+        self._recent: tuple[list[int], Dense] | None = None
+
+    def first_state(self) -> Tensor:
+        """The state from which `rule.gain` gives the true first gains."""
+        return self.state
+
+    def add(self, picks: Tensor) -> None:
+        rule, self._current = self.rule, None
+        source, rows = self.source, self.bare
+        if self._recent is not None and picks.shape[0] == 1 and int(picks) in self._recent[0]:
+            source, rows = self._recent[1], Rows(rows.size)
+            picks = picks.new_tensor([self._recent[0].index(int(picks))])
+        self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
+
+    def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
+        source = self.source if candidates is None else self._for_columns(candidates.shape[0])
+        return self.kernels.gains(source, self.formula, self.current(), candidates, mask)
+
+    def _for_columns(self, width: int) -> Source:
+        """Reading a column of a row-major matrix drags in its neighbours. Once that waste has cost
+        as much as a column-major copy would, make the copy, if it fits.
+        """
+        source, (size, whole) = self.source, self.source.shape
+        if (
+            self._columns is None
+            and isinstance(source, Dense)
+            and source.row_major
+            and self.bare.ids is None
+        ):
+            before, self._gathered = self._gathered, self._gathered + min(16 * width, 3 * whole)
+            room = size * whole * source.dtype.itemsize
+            if (
+                before < _COPY_PASSES * whole <= self._gathered
+                and source.device.type == "cpu"
+                and room > _CACHE_BYTES
+                and self.part.has_room(size, room)
+            ):
+                self._columns = Dense(
+                    self.kernels.entries(Dense(source.matrix.T, source.sign), Rows(whole)).T
+                )
+        return self._columns or source
+
+    def audition(self, candidates: Tensor) -> Tensor:
+        size = self.rows.size * candidates.shape[0] * self.source.dtype.itemsize
+        if not is_costly(self.source) or size > self.source.tile_bytes:
+            return self.gains(candidates)
+        if self._recent is None or self._recent[0] != candidates.tolist():
+            tile = Dense(self.kernels.entries(self.source, self.bare, candidates))
+            self._recent = candidates.tolist(), tile
+        return self.kernels.gains(self._recent[1], self.formula, self.current()._replace(ids=None))
+
+    @property
+    def formula(self) -> formulas.Formula:
+        return self.rule.gain
+
+    def peaks(self, scale: Tensor) -> Tensor:
+        out, rows = self.zeros(self.rows.size), self.current()
+        self.kernels.fold(self.source, self.rule.gain, rows, None, out, largest=True, scale=scale)
+        return self.weighted(out)
+
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        if not self.rule.largest:
+            return super().add_tracked(pick)
+        return self._fall(
+            self.source, *self.kernels.raise_state(self.source, self.bare, self.state, pick)
+        )
+
+    def _fall(self, source: Source, places: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, int]:
+        """A row whose best entry rose from a to b no longer offers the part of x between them."""
+        ids = places if self.bare.ids is None else select(self.bare.ids, places)
+        weight = None if self.rows.weight is None else select(self.rows.weight, places)
+        changed = Rows(places.shape[0], ids, weight, old, new)
+        return self.kernels.gains(source, formulas.between, changed), changed.size
+
+    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
+        _, _, weight, *coefficients = self.current()
+        for place, tile in self.kernels.tiles(self.source, self.bare, candidates):
+            x, share = tile.to(self.state.dtype), None if weight is None else weight[place]
+            a, b = (x.new_zeros(()) if t is None else t[place, None] for t in coefficients)
+            if self.rule.largest:
+                yield Outcomes(x.maximum(a), a, share)
+            else:
+                yield Outcomes(self.rule.gain(x, a, b), 0.0, share)
+
+    def value(self, picks: Tensor) -> Tensor:
+        self.add(picks)
+        return self.total(self.rule.value(self.state, self.rows.ids))
+
+    def current(self) -> Rows:
+        if self._current is None:
+            a, b = self.rule.coefficients(self.state, self.rows.ids)
+            self._current = Rows(self.rows.size, self.bare.ids, self.rows.weight, a, b)
+        return self._current
+
+
+class CoverageTerms(RuleTerms):
+    def potential(self) -> Tensor:
+        return self.weighted(1 - self.state)
+
+
+class ScoreTerms(RuleTerms):
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        self.add(pick)
+        return self.zeros(self.width), 0

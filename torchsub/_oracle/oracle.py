@@ -1,0 +1,145 @@
+"""F as a whole: the one interface that methods, swaps and bounds talk to.
+
+This is also the one place where sums are combined over the ranks of a sharded objective. Its
+methods are collective: every process must make the same calls in the same order.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._distributed.ranks import ALONE, Ranks
+from .._input import checks
+from .._input.candidates import Candidates
+from .._process.calls import public_call
+from .._process.progress import Progress
+from ..kernels.backend import Backend
+from ..kernels.sources import wide
+from .parts import Part, Traits
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """A weighted sum of parts.
+
+    A set's *merit* is its value less a constant, which is left out because it can cost a pass.
+    Merits order sets as values do, and for distances they are negated costs.
+
+    Attributes:
+        parts: those that this process holds, each with its factor.
+        rows: N, wherever they are held.
+        is_plain: there is just one part, here and everywhere else.
+        cache: what was computed from the data, and stays true of it.
+    """
+
+    parts: list[tuple[float, Part]]
+    rows: int
+    candidates: Candidates
+    traits: Traits
+    kernels: Backend
+    device: torch.device
+    is_plain: bool = True
+    ranks: Ranks = ALONE
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(part: Part, candidates: Candidates) -> Oracle:
+        return Oracle(
+            [(1.0, part)], part.shape[0], candidates, part.traits, part.kernels, part.device
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.candidates.size
+
+    def widened(self) -> Oracle:
+        """The same F, with any distances computed in float64, and all of them read."""
+        if not (self.traits.rounded or self.traits.guided):
+            return self
+        parts = [(factor, part.widened()) for factor, part in self.parts]
+        return replace(self, parts=parts, traits=self.traits._replace(rounded=False, guided=False))
+
+    def unguided(self) -> Oracle:
+        """The same F, with gains that read every entry."""
+        return self.widened() if self.traits.guided else self
+
+    def value(self, picks: Tensor) -> float:
+        """F of distinct `picks`, on all rows and in float64."""
+        if not len(picks):
+            return 0.0
+        return self.value_of(float(self.widened().total(lambda terms: terms.value(picks))))
+
+    def trace(self, picks: Tensor, start: int) -> Tensor:
+        """What each of `picks[start:]` adds to those before it, on all rows and in float64."""
+        gains = self.widened().total(lambda terms: terms.trace(picks))
+        if len(gains) and not start:
+            gains[0] += self._offset()
+        return gains[start:]
+
+    def value_of(self, merit: Any) -> Any:
+        return merit + self._offset()
+
+    def merit_of(self, value: float) -> float:
+        return value - self._offset()
+
+    def grain(self) -> float:
+        """A difference between two gains that is small for this data, yet still means something."""
+        if "grain" not in self.cache:
+            grains = [factor * part.grain() for factor, part in self.parts if factor]
+            self.cache["grain"] = min(self.gather(min(grains, default=math.inf)))
+        return self.cache["grain"]
+
+    def total(self, measure: Callable[[Any], Tensor]) -> Tensor:
+        """Sum `measure(terms)` over all rows of all parts."""
+        pieces = (c * measure(piece) for c, part in self.parts for piece in part.open().pieces())
+        return self.sum(sum(pieces))  # type: ignore[arg-type]
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=wide(self.device), device=self.device)
+
+    def sum(self, partial: Tensor) -> Tensor:
+        """Complete a sum over the rows that are held here."""
+        return self.ranks.sum(partial)
+
+    def count(self, partial: Any) -> Any:
+        """As `sum`, for an integer. Where there is nothing to add, a tensor is not read."""
+        return self.ranks.count(partial)
+
+    def gather(self, figure: Any) -> list[Any]:
+        """One figure for each share of the rows."""
+        return self.ranks.gather(figure)
+
+    @contextmanager
+    def call(self, doing: str, progress: bool | None = None) -> Iterator[Progress]:
+        """Enclose a public call. It is displayed once, and an error in it is raised everywhere."""
+        progress = progress if self.ranks.rank == 0 else False
+        with public_call(doing, progress) as stage, self.ranks.together():
+            yield stage
+
+    def agree(self, settings: Callable[[], dict[str, Any]]) -> None:
+        """Raise unless the call's `settings()` are the same everywhere."""
+        if self.ranks.size > 1:
+            self.ranks.agree(**settings())
+
+    def seed_for(self, seed: Any) -> int:
+        """The given seed, or else one from torch's global generator."""
+        if seed is not None:
+            return checks.integer("seed", seed, 0)
+        return self.gather(int(torch.randint(2**62, (), device="cpu")))[0]
+
+    def row_rng(self, *seed: int) -> np.random.Generator:
+        """A stream for sampling the rows that are held here, independent of any other share's."""
+        return np.random.default_rng([*seed, self.ranks.rank])
+
+    def _offset(self) -> float:
+        if not self.traits.defers_offset:
+            return 0.0
+        return sum(self.gather(sum(c * float(part.offset()) for c, part in self.parts)))

@@ -1,0 +1,120 @@
+"""A part is one kind of term on the rows that this process holds. A new objective is a new part."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._input.memory import Budget
+from ..kernels.backend import Backend
+from ..kernels.sources import Rows, select, wide
+from .own_terms import OwnTerms, Recipe
+from .terms import Terms
+
+
+class Traits(NamedTuple):
+    """What a method may know of an objective."""
+
+    rows: int  # those that can be sampled
+    pass_cost: float  # rough nanoseconds to score every candidate on every row
+    stored: bool = False  # entries are read from memory, not computed or fetched
+    updatable: bool = False  # a pick changes few rows, whose share of a gain is cheap to take back
+    integral: bool = False  # all gains are whole numbers, so no sum is rounded
+    most_rows: float = math.inf  # that a method may keep a few numbers for, under a memory limit
+    rounded: bool = False  # entries are computed in float32
+    guided: bool = False  # gains come from neighbour lists, and may fall short of the true ones
+    monotone: bool = True
+    has_cost: bool = False  # all entries are distances
+    is_on_host: bool = False  # reading a gain makes no device wait
+    defers_offset: bool = False  # for the oracle alone: see `Part.offset`
+
+    @staticmethod
+    def combined(parts: list[Traits]) -> Traits:
+        joins: Any = sum, sum, all, all, all, min, any, any, all, all, all, any
+        return Traits(*(join(values) for join, values in zip(joins, zip(*parts), strict=True)))
+
+
+class Part(ABC):
+    """Weighted rows over all the candidates.
+
+    Attributes:
+        kind: the public name of what it stands for.
+        is_sampled: if not, as for a function that is no sum over rows, every batch holds it whole.
+    """
+
+    kernels = Backend("torch")
+    is_sampled = True
+    traits: Traits
+
+    def __init__(
+        self, kind: str, shape: tuple[int, int], weights: np.ndarray | None, budget: Budget
+    ) -> None:
+        self.kind, self.shape, self.budget, self.device = kind, shape, budget, budget.device
+        self.weights = None
+        if weights is not None:
+            self.weights = torch.from_numpy(weights).to(self.device, wide(self.device))
+
+    @property
+    @abstractmethod
+    def recipe(self) -> Recipe:
+        """The terms as a user would write them."""
+
+    @abstractmethod
+    def terms(self, rows: Rows) -> Terms:
+        """These rows with nothing picked, whatever memory that takes."""
+
+    def open(
+        self, ids: Tensor | None = None, boost: Tensor | None = None, reuse: bool = False
+    ) -> Terms:
+        """Start on the rows `ids`, their weights times `boost`. `reuse` promises several passes."""
+        return self.terms(self.rows(ids, boost))
+
+    def rows(self, ids: Tensor | None, boost: Tensor | None) -> Rows:
+        weight = boost
+        if self.weights is not None:
+            weight = select(self.weights, ids) if boost is None else self.weights[ids] * boost
+        return Rows(self.shape[0] if ids is None else ids.shape[0], ids, weight)
+
+    def offset(self, ids: Tensor | None = None, boost: Tensor | None = None) -> Tensor | float:
+        """The amount that these rows' values and first gains leave out, since it is the same for
+        every set and would cost a pass.
+        """
+        return 0.0
+
+    def widened(self) -> Part:
+        """The same part, with any distances computed in float64, and all of them read."""
+        return self
+
+    def reordered(self, order: np.ndarray) -> Part:
+        """The same part, with candidate `order[e]` as candidate e. Only labelled ones are asked."""
+        raise NotImplementedError
+
+    def grain(self) -> float:
+        """See `Oracle.grain`."""
+        return math.inf
+
+    def identity(self) -> tuple[Any, ...]:
+        """What must be the same for two parts to be shares of one."""
+        return self.kind, self.traits.defers_offset
+
+
+class OwnPart(Part):
+    """A user's `start`, `gains` and `add`."""
+
+    def __init__(
+        self, recipe: Recipe, shape: tuple[int, int], weights: np.ndarray | None, budget: Budget
+    ) -> None:
+        super().__init__(type(recipe).__name__, shape, weights, budget)
+        self._recipe, self.traits = recipe, Traits(shape[0], 10.0 * shape[0] * shape[1])
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._recipe
+
+    def terms(self, rows: Rows) -> Terms:
+        return OwnTerms(self.recipe, rows, self.shape[1], self.device)

@@ -1,0 +1,1 @@
+"""What surrounds a call in this process: its threads and its progress display."""

@@ -1,0 +1,66 @@
+"""The one greedy loop: the paper's Algorithm 1."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._methods.base import Choice, Options, Step
+from .._methods.problem import Problem
+from .._oracle.batch import Estimate
+from .._process.progress import Progress
+
+
+def greedy(selection: Selection, best_of: Step) -> Trail:
+    """`best_of` stands for the incremental oracle: each method estimates the gains its own way."""
+    for _ in range(selection.most_steps):  # for j = 1 to k
+        options = selection.options()  # Aⱼ = {e : Sⱼ + e is feasible}
+        if options is None:  # if Aⱼ = ∅, return Sⱼ
+            break
+        choice = best_of(selection.picks, options)  # eⱼ = arg max over Aⱼ of the gain after Sⱼ
+        if choice is None:  # a stopping rule holds
+            break
+        selection.add(choice)  # Sⱼ₊₁ = Sⱼ + eⱼ
+    return selection.trail()
+
+
+class Trail(NamedTuple):
+    picks: Tensor  # without the starting set
+    gains: list[Estimate] | None = None  # as the method saw them; None if it saw the exact ones
+    reached: bool = False  # the target
+
+
+class Selection:
+    """Sⱼ. It stays on the device, and asks it nothing unless the end of the run is in doubt."""
+
+    def __init__(self, problem: Problem, price: Tensor | None, progress: Progress) -> None:
+        self.problem, self.price, self.progress = problem, price, progress
+        self.most_steps, self.start = problem.steps, problem.initial.shape[0]
+        self.slots = torch.cat([problem.initial, problem.initial.new_empty(problem.steps)])
+        self.mask, self.size = problem.feasible(problem.initial), self.start
+        self.gains: list[Estimate] = []
+
+    @property
+    def picks(self) -> Tensor:
+        return self.slots[: self.size]
+
+    def options(self) -> Options | None:
+        problem = self.problem
+        if not (problem.limits or problem.has_goal):
+            count = self.mask.shape[0] - self.size - problem.exclude.shape[0]
+            return Options(self.mask, count, self.price)
+        options = Options(self.mask, problem.feasible(self.picks, self.mask).sum(), self.price)
+        may_run_out = problem.has_goal or not problem.takes_every_step
+        return None if may_run_out and not options.size else options
+
+    def add(self, choice: Choice) -> None:
+        self.slots[self.size : self.size + 1] = choice.pick
+        self.mask.index_fill_(0, choice.pick, False)
+        self.size += 1
+        self.gains.append(choice.estimate)
+        self.progress.advance()
+
+    def trail(self) -> Trail:
+        return Trail(self.slots[self.start : self.size], self.gains)

@@ -1,0 +1,120 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._methods.base import Method, Run
+from .._methods.problem import Problem
+from .._oracle import reports
+from .._process.calls import public_call
+from .greedy import Trail
+
+
+class Result:
+    """The picks, and what they are worth. Tensors are on the objective's device.
+
+    Whatever reads all rows is computed on first use, so a sampled run never pays for it unasked.
+
+    Attributes:
+        indices: (k,) int64, distinct, in pick order, without `initial`.
+        preprocessing_calls: oracle calls for the pᵢ, φ or the curvature; 0 if they were cached.
+        method: the method that ran; None after `evaluate`.
+        seed: pass it to `maximize` to replay the run.
+        backend: "numba", "triton" or "torch"; a mixture may join two with "+".
+    """
+
+    def __init__(self, run: Run, method: Method | None, trail: Trail) -> None:
+        self._problem, self._oracle, self._trail = run.problem, run.oracle, trail
+        self._picks = torch.cat([run.problem.initial, trail.picks])
+        self._calls = run.earlier_calls + run.oracle.count(run.calls)
+        self.indices = trail.picks.clone()
+        self.preprocessing_calls = run.preprocessing_calls
+        self.method, self.seed = method, run.seed
+        self.backend = "+".join(sorted({part.kernels.name for _, part in run.oracle.parts}))
+
+    @property
+    def oracle_calls(self) -> int:
+        """How many (row, candidate) gains the run evaluated. Reporting is not counted."""
+        return int(self._calls)
+
+    @property
+    def labels(self) -> list[Any]:
+        """Each pick's frame column, index label, key or id; its position if it has none."""
+        return self._oracle.candidates.named(self._trail.picks.tolist())
+
+    @cached_property
+    def value(self) -> float:
+        """F of the picks and `initial` together, on all rows."""
+        with self._oracle.call("computing the value"):
+            return self._oracle.value(self._picks.sort().values)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """(k,): what each pick added to F, on all rows."""
+        with self._oracle.call("computing the gains"):
+            return self._oracle.trace(self._picks, len(self._problem.initial))
+
+    @cached_property
+    def estimated_gains(self) -> Tensor:
+        """(k,): each pick's gain as the method saw it. A sampled winner's tends to be high."""
+        if not self._trail.gains:
+            return self.gains
+        with self._oracle.call("computing the first gain"):
+            return torch.cat([gain.completed(self._oracle) for gain in self._trail.gains])
+
+    @cached_property
+    def cost(self) -> float | None:
+        """Σᵢ weightᵢ · the distance to the nearest pick; None unless all entries are distances.
+
+        It is infinite if a row that has weight is not served.
+        """
+        if not self._oracle.traits.has_cost:
+            return None
+        with self._oracle.call("computing the cost"):
+            return reports.cost(self._oracle, self._picks)
+
+    @cached_property
+    def assignments(self) -> Tensor | None:
+        """(N,): the candidate index of each row's nearest pick, which may be in `initial`.
+
+        It is −1 for a row that no pick can serve, or is similar to. Facility location only.
+        """
+        part = reports.serving_part(self._oracle)
+        with public_call("assigning the rows"):
+            return None if part is None else part.assignments(self._picks)
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        """(k,): the total weight of the rows assigned to each pick. Facility location only."""
+        if reports.serving_part(self._oracle) is None:
+            return None
+        with self._oracle.call("assigning the rows"):
+            assert self.assignments is not None
+            return reports.loads(self._oracle, self.assignments, self._trail.picks)
+
+    def __repr__(self) -> str:
+        picks = ", ".join(map(str, self.indices[:8].tolist()))
+        more = f", … {len(self.indices)} in all" if len(self.indices) > 8 else ""
+        known = "".join(
+            f", {name}={vars(self)[name]:.7g}"
+            for name in ("value", "cost")
+            if vars(self).get(name) is not None
+        )
+        return (
+            f"Result(indices=[{picks}{more}]{known}, oracle_calls={self.oracle_calls:_}, "
+            f"method={self.method}, backend={self.backend!r}, seed={self.seed})"
+        )
+
+
+def record_of(result: object) -> tuple[Problem, Tensor]:
+    """The one door from a public result to its problem and its new picks."""
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must come from ts.maximize or ts.evaluate, but got {type(result).__name__}."
+        )
+    return result._problem, result._trail.picks  # noqa: SLF001

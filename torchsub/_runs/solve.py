@@ -1,0 +1,69 @@
+"""Which greedy runs a problem takes: with what method, and under a knapsack twice."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._methods.adaptive import Adaptive
+from .._methods.base import Method, Run, Step
+from .._methods.exact import Greedy
+from .._methods.goal import Goal
+from .._oracle.batch import everything
+from .._process.progress import Progress
+from .greedy import Selection, Trail, greedy
+
+_CHEAP_PASS = 2e9  # nanoseconds on one core
+
+
+def solve(run: Run, method: Method | None, progress: Progress) -> tuple[Method, Trail]:
+    """Return the method that ran, and its picks."""
+    price = run.problem.prices
+    # Methods are public, so the two calls that only the engine makes have underscores.
+    method = (method or _default_method(run))._resolve(run)  # noqa: SLF001
+    progress.total = run.problem.expected_steps if price is None else None
+    trail = _once(run, method, price, progress)
+    if price is not None and len(trail.picks):
+        trail = _better(run, price, trail, _once(run, method, None, progress, thorough=True))
+    return method, trail
+
+
+def _once(
+    run: Run, method: Method, price: Tensor | None, progress: Progress, thorough: bool = False
+) -> Trail:
+    if not run.problem.steps:
+        step: Step = lambda *_: None  # noqa: E731
+    else:
+        step = method._start(run, thorough)  # noqa: SLF001
+    selection = Selection(run.problem, price, progress)
+    if not run.problem.has_goal:
+        return greedy(selection, step)
+    goal = Goal(run, step)
+    return greedy(selection, goal)._replace(reached=goal.is_reached)
+
+
+def _default_method(run: Run) -> Method:
+    traits = run.oracle.traits
+    return Greedy() if traits.stored or traits.pass_cost < _CHEAP_PASS else Adaptive()
+
+
+def _better(run: Run, price: Tensor, *trails: Trail) -> Trail:
+    """Of the two runs under a knapsack: the cheaper that reached the target, else the better."""
+
+    def spend(trail: Trail) -> float:
+        return float(price[trail.picks].sum())
+
+    if reached := [trail for trail in trails if trail.reached]:
+        return min(reached, key=spend)
+    problem, merits = run.problem, []
+    # On the same new rows, since each run's own estimates flatter it. A stopping rule reads all.
+    sample = (
+        run.draw() if run.sampler and not problem.has_goal else everything(run.oracle.widened())
+    )
+    for trail in trails:
+        batch = run.batch(sample)
+        merits.append(batch.merit(torch.cat([problem.initial, trail.picks])))
+        run.calls = run.calls + batch.size * len(trail.picks)
+    if abs(merits[1] - merits[0]) > run.tie * abs(merits[0]) or math.isinf(merits[0]):
+        return trails[merits[1] > merits[0]]
+    return min(trails, key=spend) if problem.has_goal else trails[0]
