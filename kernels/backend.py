@@ -15,6 +15,7 @@ from torch import Tensor
 
 from . import reference, status
 from .formulas import Formula, identity, is_compilable
+from .runs import Course, Runner
 from .sources import Rows, Source, Sparse, Tiled, wide
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
@@ -129,6 +130,14 @@ class Backend:
     def count_reaching(self, scores: Tensor, mask: Tensor, pick: Tensor, margin: float) -> int:
         """Count the places in `mask` that score at least `scores[pick]` − `margin`."""
         return _load(self.name).count_reaching(scores, mask, pick, margin)
+
+    @property
+    def takes_runs(self) -> bool:
+        return hasattr(_load(self.name), "runner")
+
+    def runner(self, course: Course, steps: int) -> Runner | None:
+        """What takes about so many greedy steps in compiled code, where that would be faster."""
+        return _load(self.name).runner(course, steps)
 
     def all_within(self, values: Tensor, low: float, high: float, least: float = 0.0) -> bool:
         """Tell whether low ≤ x ≤ high throughout a vector or a matrix. NaN is not.

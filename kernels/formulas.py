@@ -48,8 +48,8 @@ def hazard(x: Any, a: Any, b: Any) -> Any:
 
 
 def is_compilable(formula: Formula) -> bool:
-    """Only the formulas of this file keep to the operations that every backend has."""
-    return getattr(formula, "__module__", None) == __name__
+    """Only the formulas here and in `states` keep to the operations that every backend has."""
+    return getattr(formula, "__module__", None) in (__name__, f"{__package__}.states")
 
 
 def rebound(function: Any, **names: Any) -> Any:

@@ -61,6 +61,7 @@ class Source(ABC):
     entry_cost: float = 0.25
     packed_bytes: int = 0  # the copy of the candidates that kernels keep
     is_rounded = False  # entries are computed in float32, and differ from those of `widened`
+    root_error = 0.0  # times √|entry|: what rounding the coordinates themselves adds to `error`
     is_streamed = False  # the data may be larger than memory
     may_be_infinite = False  # it is not known in advance that every entry is finite
 
@@ -77,7 +78,14 @@ class Source(ABC):
 
     def error(self, entries: Tensor) -> Tensor:
         """How far such entries of a rounded source can be from those of `widened`."""
-        return entries.abs() * ROUNDING
+        size = entries.abs()
+        return (
+            size * ROUNDING + size.sqrt() * self.root_error if self.root_error else size * ROUNDING
+        )
+
+    def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
+        """Contiguous points and sites of one dtype, and the metric that gives `widened` on them."""
+        return None
 
 
 class Dense(Source):
@@ -206,6 +214,9 @@ class Points(Source):
         if not self.is_rounded:
             return self
         return Points(self.points, self.sites, self.metric, self.tile_bytes, precise=True)
+
+    def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
+        return self.points, self.sites.points, self.metric
 
 
 class Tiled(Source):

@@ -55,7 +55,7 @@ def no_shortcuts(monkeypatch):
         "_FAIR_TIME": 0,
     }.items():
         monkeypatch.setattr(adaptive, name, value)
-    monkeypatch.setattr(search.LazySearch, "_FIRST_BLOCK", 1)
+    monkeypatch.setattr(search.LazySearch, "FIRST_BLOCK", 1)
 
 
 @pytest.fixture

@@ -3,90 +3,80 @@
 Vectors run across rows, so one candidate keeps them as full as a thousand do.
 """
 
+import math
 from typing import Any
 
 import numpy as np
-from numpy import ndarray
-from torch import Tensor
 
 from ..formulas import Formula
-from ..sources import METRICS, Points, Rows
-from .arrays import Terms, ids_of, load_terms, scale_of, terms_of
+from ..sources import FEW_DIMENSIONS, METRICS, Points
 from .compiler import compiled, helper
-from .intrinsics import larger, prefetch, use_wide_vectors
-from .threads import spread, summed
+from .intrinsics import (
+    address_of,
+    at,
+    larger,
+    minimum,
+    prefetch,
+    scratch,
+    shifted,
+    typed,
+    use_wide_vectors,
+)
+from .structs import Doubles, Memory
+from .tasks import BLOCK, ROWS, ROWS_APART, Task, load_numbers
 
 # Fixed for each compiled copy of a kernel.
 formula: Any = None
+load_rows: Any = None
+STORED: Any = None
 LARGEST = False
 DIMENSIONS = METRIC = 0
 
 _SQUARED, _EUCLIDEAN, _MANHATTAN, _CHEBYSHEV, _HAMMING, _JACCARD = range(len(METRICS))
-_BLOCK = 512
+# A block holds its rows' coordinates, axis by axis, and then their weight, a and b.
+_WEIGHT, _A, _B, _END = (BLOCK * (FEW_DIMENSIONS + place) for place in range(4))
 
 
-def gains(source: Points, formula: Formula, rows: Rows, candidates: Tensor | None) -> ndarray:
-    kernel, points, sites, cost = _prepare(sum_rows, source, candidates, formula=formula)
-    terms = terms_of(rows)
-    return summed(lambda *part: kernel(points, sites, terms, *part), rows.size, cost, len(sites))
+def summing(source: Points, formula: Formula, some_rows: bool, some_columns: bool) -> Task:
+    return _task(source, sum_rows, ROWS_APART, formula=formula)
 
 
-def fold(
-    source: Points,
-    formula: Formula,
-    largest: bool,
-    rows: Rows,
-    candidates: Tensor | None,
-    scale: Tensor | None,
-    out: ndarray,
-) -> None:
-    kernel, points, sites, cost = _prepare(
-        fold_rows, source, candidates, formula=formula, LARGEST=largest
-    )
-    inputs = points, sites, terms_of(rows), scale_of(scale, len(sites))
-    spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, cost)
+def folding(
+    source: Points, formula: Formula, largest: bool, some_rows: bool, some_columns: bool
+) -> Task:
+    return _task(source, fold_rows, ROWS, formula=formula, LARGEST=largest)
 
 
-def entries(source: Points, rows: Rows, candidates: Tensor | None, out: ndarray) -> None:
-    kernel, points, sites, cost = _prepare(fill_rows, source, candidates)
-    ids = ids_of(rows.ids)
-    spread(lambda _, *part: kernel(points, sites, ids, *part, out), rows.size, cost)
+def copying(source: Points) -> Task:
+    return _task(source, fill_rows, ROWS)
 
 
-def _prepare(
-    kernel: Any, source: Points, candidates: Tensor | None, **constants: Any
-) -> tuple[Any, ndarray, ndarray, float]:
-    kernel = compiled(
-        kernel,
-        DIMENSIONS=source.dimensions,
-        METRIC=METRICS.index(source.metric),
-        **constants,
-    )
-    sites = source.sites.points.numpy()
-    sites = sites if candidates is None else sites[candidates.numpy()]
-    return kernel, source.points.numpy().ravel(), sites, 2 + source.entry_cost * len(sites)
+def _task(source: Points, loops: Any, axis: int, **constants: Any) -> Task:
+    shape = {"DIMENSIONS": source.dimensions, "STORED": source.points.dtype}
+    loader, metric = compiled(_load_rows, **shape), METRICS.index(source.metric)
+    task = Task(values=source.points, sites=source.sites.points, axis=axis)
+    task.kernel = compiled(loops, load_rows=loader, METRIC=metric, **shape, **constants).address
+    task.base, task.each, task.most = 4.0, source.entry_cost, math.inf
+    return task
+
+
+def _load_rows(task: Task, first: int, size: int, out: Doubles) -> None:
+    points, ids = typed(task.values, STORED), task.ids
+    for i in range(size):
+        if address_of(ids):
+            prefetch(points, ids[minimum(first + i + 32, task.size - 1)] * DIMENSIONS)
+        for axis in range(DIMENSIONS):
+            out[axis * BLOCK + i] = points[at(ids, first + i, first + i) * DIMENSIONS + axis]
+    load_numbers(task.weight, first, size, 1.0, shifted(out, _WEIGHT))
+    load_numbers(task.a, first, size, 0.0, shifted(out, _A))
+    load_numbers(task.b, first, size, 0.0, shifted(out, _B))
 
 
 @helper
-def _load_points(
-    points: ndarray, ids: ndarray, start: int, size: int, dimensions: int, out: ndarray
-) -> None:
-    if len(ids):
-        for i in range(size):
-            prefetch(points, ids[min(start + i + 32, len(ids) - 1)] * dimensions)
-            for axis in range(dimensions):
-                out[axis, i] = points[np.uintp(ids[np.uintp(start + i)] * dimensions + axis)]
-    else:
-        for i in range(size):
-            for axis in range(dimensions):
-                out[axis, i] = points[np.uintp((start + i) * dimensions + axis)]
-
-
-@helper
-def _entry(x: ndarray, i: int, sites: ndarray, j: int, dimensions: int, metric: int) -> float:
+def _entry(block: Any, i: int, site: Any, dimensions: int, metric: int) -> float:
     total = both = -0.0  # the zero that the compiler may drop from a sum
     for axis in range(dimensions):
-        step = x[axis, i] - sites[j, axis]
+        step = block[axis * BLOCK + i] - site[axis]
         if metric <= _EUCLIDEAN:
             total += step * step
         elif metric == _CHEBYSHEV:
@@ -95,63 +85,49 @@ def _entry(x: ndarray, i: int, sites: ndarray, j: int, dimensions: int, metric: 
             total += step != 0
         else:
             total += abs(step)
-            both += x[axis, i] + sites[j, axis]
+            both += block[axis * BLOCK + i] + site[axis]
     if metric == _HAMMING:
         return -total / dimensions
     if metric == _JACCARD:
         return -2 * total / larger(both + total, 1.0)
-    return -np.sqrt(total) if metric == _EUCLIDEAN else -total
+    return -math.sqrt(total) if metric == _EUCLIDEAN else -total
 
 
-def sum_rows(
-    points: ndarray, sites: ndarray, terms: Terms, start: int, stop: int, out: ndarray
-) -> None:
+def sum_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
     use_wide_vectors()
-    x, block = np.empty((DIMENSIONS, _BLOCK)), np.empty((3, _BLOCK))
-    for first in range(start, stop, _BLOCK):
-        size = min(_BLOCK, stop - first)
-        _load_points(points, terms[0], first, size, DIMENSIONS, x)
-        load_terms(terms, first, size, block)
-        for j in range(len(sites)):
-            total = 0.0
+    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    for first in range(start, stop, BLOCK):
+        size = minimum(BLOCK, stop - first)
+        load_rows(task, first, size, block)
+        for j in range(task.width):
+            site, total = shifted(sites, at(task.columns, j, j) * DIMENSIONS), 0.0
             for i in range(size):
-                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
-                total += block[0, i] * formula(entry, block[1, i], block[2, i])
+                entry = _entry(block, i, site, DIMENSIONS, METRIC)
+                total += block[_WEIGHT + i] * formula(entry, block[_A + i], block[_B + i])
             out[j] += total
 
 
-def fold_rows(
-    points: ndarray,
-    sites: ndarray,
-    terms: Terms,
-    scale: ndarray,
-    start: int,
-    stop: int,
-    out: ndarray,
-) -> None:
+def fold_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
     use_wide_vectors()
-    x, block = np.empty((DIMENSIONS, _BLOCK)), np.empty((3, _BLOCK))
-    for first in range(start, stop, _BLOCK):
-        size = min(_BLOCK, stop - first)
-        _load_points(points, terms[0], first, size, DIMENSIONS, x)
-        load_terms(terms, first, size, block)
-        totals = out[first : first + size]
-        for j in range(len(sites)):
+    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    for first in range(start, stop, BLOCK):
+        size, totals = minimum(BLOCK, stop - first), shifted(out, first)
+        load_rows(task, first, size, block)
+        for j in range(task.width):
+            site, scale = shifted(sites, at(task.columns, j, j) * DIMENSIONS), task.scale[j]
             for i in range(size):
-                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
-                value, total = scale[j] * formula(entry, block[1, i], block[2, i]), totals[i]
-                totals[i] = larger(value, total) if LARGEST else total + value
+                entry = _entry(block, i, site, DIMENSIONS, METRIC)
+                value = scale * formula(entry, block[_A + i], block[_B + i])
+                totals[i] = larger(value, totals[i]) if LARGEST else totals[i] + value
 
 
-def fill_rows(
-    points: ndarray, sites: ndarray, ids: ndarray, start: int, stop: int, out: ndarray
-) -> None:
-    use_wide_vectors()
-    x = np.empty((DIMENSIONS, _BLOCK))
-    for first in range(start, stop, _BLOCK):
-        size = min(_BLOCK, stop - first)
-        _load_points(points, ids, first, size, DIMENSIONS, x)
-        for j in range(len(sites)):
+def fill_rows(task: Task, start: int, stop: int, memory: Memory) -> None:
+    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    out, width = typed(memory, np.float64), task.width
+    for first in range(start, stop, BLOCK):
+        size = minimum(BLOCK, stop - first)
+        load_rows(task, first, size, block)
+        for j in range(width):
+            site = shifted(sites, at(task.columns, j, j) * DIMENSIONS)
             for i in range(size):
-                entry = _entry(x, i, sites, j, DIMENSIONS, METRIC)
-                out[np.uintp(first + i), j] = entry
+                out[(first + i) * width + j] = _entry(block, i, site, DIMENSIONS, METRIC)

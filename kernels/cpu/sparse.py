@@ -1,135 +1,96 @@
 """Kernels over compressed rows. A few candidates on all rows go through the columns instead."""
 
+import math
 from typing import Any
 
-import numpy as np
-from numpy import ndarray
-from torch import Tensor
-
 from ..formulas import Formula
-from ..reference import column_factors
-from ..sources import Rows, Sparse
-from .arrays import Terms, at, id_at, ids_of, scale_of, sparse_arrays, terms_of
+from ..sources import Sparse
 from .compiler import compiled
-from .threads import spread, summed
+from .intrinsics import as_float64, at, maximum, typed
+from .structs import Doubles, Memory
+from .tasks import COLUMNS, COLUMNS_IN_TURN, ROWS, ROWS_APART, Task
 
 # Fixed for each compiled copy of a kernel.
 formula: Any = None
+STORED: Any = None
 LARGEST = False
 
-Matrix = tuple[ndarray, ndarray, ndarray]  # starts, columns, values
+
+def summing(source: Sparse, formula: Formula, some_rows: bool, some_columns: bool) -> Task:
+    """On some rows, it sums all the columns."""
+    if some_columns and not some_rows:
+        return _task(source.transposed, sum_by_columns, COLUMNS, formula=formula)
+    return _task(source, sum_by_rows, ROWS_APART, formula=formula)
 
 
-def gains(source: Sparse, formula: Formula, rows: Rows, candidates: Tensor | None) -> ndarray:
-    terms, columns = terms_of(rows), ids_of(candidates)
-    if candidates is not None and _is_whole(source, rows):
-        kernel, matrix = compiled(sum_by_columns, formula=formula), sparse_arrays(source.transposed)
-        out, cost = np.empty(len(columns)), _row_cost(source.transposed)
-        spread(lambda _, *part: kernel(matrix, terms, columns, *part, out), len(out), cost)
-        return out
-    kernel, matrix = compiled(sum_by_rows, formula=formula), sparse_arrays(source)
-    cost = _row_cost(source)
-    out = summed(lambda *part: kernel(matrix, terms, *part), rows.size, cost, source.shape[1])
-    return out if candidates is None else out[columns]
+def folding(
+    source: Sparse, formula: Formula, largest: bool, some_rows: bool, some_columns: bool
+) -> Task:
+    """On some rows, `scale` covers all the columns, and is 0 for those to leave out."""
+    constants = {"formula": formula, "LARGEST": largest}
+    if some_columns and not some_rows:
+        return _task(source.transposed, fold_by_columns, COLUMNS_IN_TURN, **constants)
+    return _task(source, fold_by_rows, ROWS, **constants)
 
 
-def fold(
-    source: Sparse,
-    formula: Formula,
-    largest: bool,
-    rows: Rows,
-    candidates: Tensor | None,
-    scale: Tensor | None,
-    out: ndarray,
-) -> None:
-    terms = terms_of(rows)
-    if candidates is not None and _is_whole(source, rows):
-        kernel = compiled(fold_by_columns, formula=formula, LARGEST=largest)
-        columns = ids_of(candidates)
-        kernel(sparse_arrays(source.transposed), terms, columns, scale_of(scale, len(columns)), out)
-        return
-    kernel = compiled(fold_by_rows, formula=formula, LARGEST=largest)
-    inputs = sparse_arrays(source), terms, column_factors(source, candidates, scale).numpy()
-    spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source))
+def copying(source: Sparse) -> Task:
+    """`columns` holds each column's place in the copy, or −1. Absent entries are left alone."""
+    return _task(source, copy_rows, ROWS)
 
 
-def entries(source: Sparse, rows: Rows, candidates: Tensor | None, out: ndarray) -> None:
-    slots = np.full(source.shape[1], -1)
-    slots[slice(None) if candidates is None else ids_of(candidates)] = np.arange(out.shape[1])
-    kernel = compiled(copy_rows)
-    inputs = sparse_arrays(source), source.absent, ids_of(rows.ids), slots
-    spread(lambda _, *part: kernel(*inputs, *part, out), rows.size, _row_cost(source))
+def _task(source: Sparse, loops: Any, axis: int, **constants: Any) -> Task:
+    task = Task(starts=source.starts, indices=source.columns, values=source.values.contiguous())
+    task.kernel, task.axis = compiled(loops, STORED=source.dtype, **constants).address, axis
+    task.base, task.most = 10 + 1.5 * source.row_length, math.inf
+    return task
 
 
-def _is_whole(source: Sparse, rows: Rows) -> bool:
-    return rows.ids is None and rows.size == source.shape[0]
-
-
-def _row_cost(source: Sparse) -> float:
-    return 10 + 1.5 * source.row_length
-
-
-def sum_by_rows(matrix: Matrix, terms: Terms, start: int, stop: int, out: ndarray) -> None:
-    starts, columns, values = matrix
-    ids, weights, first, second = terms
+def sum_by_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
+    starts, columns, values = task.starts, task.indices, typed(task.values, STORED)
     for i in range(start, stop):
-        row, weight, a, b = (
-            id_at(ids, i),
-            at(weights, i, 1.0),
-            at(first, i, 0.0),
-            at(second, i, 0.0),
-        )
+        row, weight = at(task.ids, i, i), at(task.weight, i, 1.0)
+        a, b = at(task.a, i, 0.0), at(task.b, i, 0.0)
         for place in range(starts[row], starts[row + 1]):
-            p = np.uintp(place)
-            out[np.uintp(columns[p])] += weight * formula(np.float64(values[p]), a, b)
+            out[columns[place]] += weight * formula(as_float64(values[place]), a, b)
 
 
-def sum_by_columns(
-    transposed: Matrix, terms: Terms, columns: ndarray, start: int, stop: int, out: ndarray
-) -> None:
-    starts, rows, values = transposed
-    _, weights, a, b = terms
+def sum_by_columns(task: Task, start: int, stop: int, out: Doubles) -> None:
+    starts, rows, values = task.starts, task.indices, typed(task.values, STORED)
+    weight, a, b = task.weight, task.a, task.b
     for j in range(start, stop):
-        total = 0.0
-        for place in range(starts[columns[j]], starts[columns[j] + 1]):
-            i, x = rows[np.uintp(place)], np.float64(values[np.uintp(place)])
-            total += at(weights, i, 1.0) * formula(x, at(a, i, 0.0), at(b, i, 0.0))
-        out[j] = total
+        total, column = 0.0, at(task.columns, j, j)
+        for place in range(starts[column], starts[column + 1]):
+            i, x = rows[place], as_float64(values[place])
+            total += at(weight, i, 1.0) * formula(x, at(a, i, 0.0), at(b, i, 0.0))
+        out[j] += total
 
 
-def fold_by_rows(
-    matrix: Matrix, terms: Terms, factors: ndarray, start: int, stop: int, out: ndarray
-) -> None:
-    starts, columns, values = matrix
-    ids, _, a, b = terms
+def fold_by_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
+    starts, columns, values = task.starts, task.indices, typed(task.values, STORED)
     for i in range(start, stop):
-        row = id_at(ids, i)
+        row, a, b = at(task.ids, i, i), at(task.a, i, 0.0), at(task.b, i, 0.0)
         for place in range(starts[row], starts[row + 1]):
-            factor = factors[columns[place]]
-            if factor != 0:
-                value = factor * formula(np.float64(values[place]), at(a, i, 0.0), at(b, i, 0.0))
-                out[i] = max(out[i], value) if LARGEST else out[i] + value
+            factor = task.scale[columns[place]]
+            if factor:
+                value = factor * formula(as_float64(values[place]), a, b)
+                out[i] = maximum(out[i], value) if LARGEST else out[i] + value
 
 
-def fold_by_columns(
-    transposed: Matrix, terms: Terms, columns: ndarray, scale: ndarray, out: ndarray
-) -> None:
-    starts, rows, values = transposed
-    _, _, a, b = terms
-    for j in range(len(columns)):
-        for place in range(starts[columns[j]], starts[columns[j] + 1]):
-            i = rows[place]
-            value = scale[j] * formula(np.float64(values[place]), at(a, i, 0.0), at(b, i, 0.0))
-            out[i] = max(out[i], value) if LARGEST else out[i] + value
+def fold_by_columns(task: Task, start: int, stop: int, out: Doubles) -> None:
+    starts, rows, values = task.starts, task.indices, typed(task.values, STORED)
+    for j in range(start, stop):
+        column, scale = task.columns[j], task.scale[j]
+        for place in range(starts[column], starts[column + 1]):
+            i, x = rows[place], as_float64(values[place])
+            value = scale * formula(x, at(task.a, i, 0.0), at(task.b, i, 0.0))
+            out[i] = maximum(out[i], value) if LARGEST else out[i] + value
 
 
-def copy_rows(
-    matrix: Matrix, absent: float, ids: ndarray, slots: ndarray, start: int, stop: int, out: ndarray
-) -> None:
-    starts, columns, values = matrix
-    out[start:stop] = absent
+def copy_rows(task: Task, start: int, stop: int, memory: Memory) -> None:
+    values, out = typed(task.values, STORED), typed(memory, STORED)
     for i in range(start, stop):
-        row = id_at(ids, i)
-        for place in range(starts[row], starts[row + 1]):
-            if slots[columns[place]] >= 0:
-                out[i, slots[columns[place]]] = values[place]
+        row = at(task.ids, i, i)
+        for place in range(task.starts[row], task.starts[row + 1]):
+            slot = task.columns[task.indices[place]]
+            if slot >= 0:
+                out[i * task.width + slot] = values[place]

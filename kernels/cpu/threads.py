@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from .. import openmp, status
 
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _WORTH_A_THREAD = 100_000  # nanoseconds of work; waking a thread takes about half as long
+WORTH_A_NATIVE_THREAD = 30_000  # the same, where no Python stands between the threads
 _LONG_TASK = 1_000_000  # nanoseconds, beside which the cost of starting one is small
 _LONGEST_TASK = 50_000_000  # nanoseconds between two chances for Ctrl-C
 
@@ -82,6 +84,17 @@ def spread(
         raise KeyboardInterrupt
 
 
+def is_brief(cost: float) -> bool:
+    """Whether so many nanoseconds of work may go to OpenMP in one piece, with no Python at all."""
+    return cost < _LONGEST_TASK / 4 and _openmp() is not None
+
+
+def openmp_address() -> int:
+    return (
+        0 if (run_team := _openmp()) is None else ctypes.c_void_p.from_buffer(run_team).value or 0
+    )
+
+
 def _next(waiting: deque[int]) -> int | None:
     try:
         return waiting.popleft()
@@ -110,7 +123,7 @@ def summed(
 
 
 @cache
-def _openmp() -> Callable[..., None] | None:
+def _openmp() -> Any:
     if (run_team := openmp.function("GOMP_parallel")) is not None:
         run_team.argtypes = [_Work, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         run_team.restype = None

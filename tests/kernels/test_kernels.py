@@ -202,7 +202,7 @@ def test_raise_state(backend, make):
 
 
 def test_best_takes_the_first_of_the_tied(backend):
-    scores = torch.tensor([9, -2, -1 - 1e-15, -1, -1.1], dtype=torch.float64, device=backend)
+    scores = torch.tensor([np.inf, -2, -1 - 1e-15, -1, -1.1], dtype=torch.float64, device=backend)
     mask, kernels = scores < 0, choose(backend)
     assert kernels.best(scores, mask, 1e-13).tolist() == [2]
     pick = kernels.best(scores, mask, 0.0)

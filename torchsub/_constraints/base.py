@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._input.candidates import Candidates
 from .._input.labels import Labels
+from ..kernels.runs import Purse, Quota
 from ..kernels.sources import wide
 
 
@@ -83,6 +84,10 @@ class Limit(ABC):
         """What each candidate costs, (n,), if this limit is one of costs."""
         return None
 
+    def tally(self) -> Quota | Purse | None:
+        """This limit as a compiled run of steps can keep it, if one can."""
+        return None
+
     def aligned(self, candidates: Candidates) -> Limit:
         """A copy that describes these candidates, in their order."""
         name, each, size = repr(self).partition("(")[0], self.each, candidates.size
@@ -134,6 +139,10 @@ class Limits:
     def narrow(self, picks: Tensor, mask: Tensor) -> None:
         for member in self.members:
             member.narrow(picks, mask)
+
+    def tallies(self) -> list[Quota | Purse] | None:
+        known = [tally for member in self.members if (tally := member.tally())]
+        return known if len(known) == len(self.members) else None
 
     def spending(self) -> Tensor | None:
         """Each candidate's total price, (n,), or None if nothing has a price."""

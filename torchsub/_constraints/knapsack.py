@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._input import checks, vectors
+from ..kernels.runs import Purse
 from .base import Constraint, Limit
 
 
@@ -50,6 +51,9 @@ class Spending(Limit):
         for cost in self.each[mask & (self.each > left - doubt)].unique().tolist():
             if math.fsum([*spent, cost]) > self.budget:
                 mask &= self.each < cost
+
+    def tally(self) -> Purse:
+        return Purse(self.each, self.budget)
 
     def most(self, allowed: np.ndarray) -> int:
         return int((np.sort(self.each[allowed]).cumsum() <= self.budget * (1 + 1e-9)).sum())

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._input import arrays, vectors
 from .._input.labels import row_labels
+from ..kernels.runs import Quota
 from .base import Constraint, Limit
 from .partition import best_of_each
 
@@ -48,6 +49,9 @@ class Disjoint(Limit):
     def narrow(self, picks: Tensor, mask: Tensor) -> None:
         used = mask.new_zeros(self.vertices).index_fill_(0, self.each[picks].view(-1), True)
         mask &= ~used[self.each].any(1)
+
+    def tally(self) -> Quota:
+        return Quota(self.each, self.each.new_ones(self.vertices))
 
     def most(self, allowed: np.ndarray) -> int:
         ends = np.sort(self.each, 1)  # a loop takes up fewer vertices than other edges

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._input import arrays, checks, vectors
+from ..kernels.runs import Quota
 from .base import Constraint, Limit
 
 
@@ -61,6 +62,9 @@ class Quotas(Limit):
 
     def narrow(self, picks: Tensor, mask: Tensor) -> None:
         mask &= (self.room(picks) > 0).index_select(0, self.each)
+
+    def tally(self) -> Quota:
+        return Quota(self.each[:, None], self.limits)
 
     def most(self, allowed: np.ndarray) -> int:
         sizes = np.bincount(self.each[allowed], minlength=len(self.limits))

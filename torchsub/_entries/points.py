@@ -19,7 +19,6 @@ from .._input.memory import Budget
 from ..kernels.backend import choose
 from ..kernels.sources import (
     FEW_DIMENSIONS,
-    ROUNDING,
     Points,
     Rows,
     Sites,
@@ -33,6 +32,7 @@ from .space import Metric, Space, coordinates, named
 from .streams import Stream
 
 _WORTH_KEEPING_SPARSE = 0.25  # of all coordinates, at most so many are stored
+_MOVED = 2.0**-22  # how far rounding to float32 can move the two ends of a pair of directions
 
 
 def distance_source(
@@ -85,6 +85,7 @@ class StreamedPoints(Stream):
         self.dimensions, self.may_be_infinite = points.shape[1], callable(space.metric)
         self.is_rounded = space.dtype != self.dtype and not callable(space.metric)
         self.is_rounded &= self.dimensions > FEW_DIMENSIONS or space.loses_digits
+        self.root_error = _MOVED * space.loses_digits
         self.entry_cost = distance_cost(self.dimensions, str(space.metric))
         self.packed_bytes = 2 * len(sites) * self.dimensions * space.dtype.itemsize
 
@@ -106,7 +107,7 @@ class StreamedPoints(Stream):
         precise = self.is_precise or not (fits and also_fits)
         return self.space.source(points, sites, precise), candidates
 
-    def widened(self) -> Source:
+    def widened(self) -> StreamedPoints:
         if not self.is_rounded:
             return self
         twin = copy.copy(self)
@@ -115,9 +116,6 @@ class StreamedPoints(Stream):
             twin.space = self.space.widened()
             vars(twin).pop("sites", None)
         return twin
-
-    def error(self, entries: Tensor) -> Tensor:
-        return _error_of_directions(entries) if self.space.loses_digits else super().error(entries)
 
     def _embedded(self, sites: Any) -> tuple[Sites, bool]:
         name = "points" if self.raw_sites is self.data else "candidates"
@@ -131,20 +129,19 @@ class StreamedPoints(Stream):
 class _Directions(Points):
     """Vectors that were scaled to one length and then rounded, beside a source that was not."""
 
-    def __init__(self, points: Tensor, sites: Sites, budget: Budget, exact: Source) -> None:
+    def __init__(self, points: Tensor, sites: Sites, budget: Budget, exact: StreamedPoints) -> None:
         super().__init__(points, sites, "sqeuclidean", budget.tile_bytes)
-        self.exact, exact.is_streamed = exact, False
+        self.exact, exact.is_streamed, self.root_error = exact, False, _MOVED
 
     def widened(self) -> Source:
         return self.exact
 
-    def error(self, entries: Tensor) -> Tensor:
-        return _error_of_directions(entries)
-
-
-def _error_of_directions(entries: Tensor) -> Tensor:
-    """Beside the arithmetic's own error, each end has moved by float32's resolution."""
-    return entries.abs() * ROUNDING + entries.abs().sqrt() * 2.0**-22
+    def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
+        x, y = self.exact.data, self.exact.raw_sites
+        if self.exact.space.metric != "cosine" or not isinstance(x, Tensor):
+            return None
+        is_plain = isinstance(y, Tensor) and x.dtype == y.dtype and x.device == y.device
+        return (x, y, "cosine") if is_plain and x.is_contiguous() and y.is_contiguous() else None
 
 
 def _dense_if_better(data: Any) -> Any:

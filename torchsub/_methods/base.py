@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -54,6 +55,8 @@ class Run:
         self.tie = _TIE[wide(self.oracle.device)]
         # A price divides the gains, and a stopping rule reads them, so an order is not enough.
         self.absolute = problem.has_goal or problem.spending is not None
+        # The target, less the rounding of a sum.
+        self.enough = math.inf if problem.target is None else problem.target * (1 - 8 * self.tie)
         self.calls: int | Tensor = 0  # on the rows that are held here
         self.earlier_calls = self.preprocessing_calls = 0  # on all rows
         self.sampler: Sampler | None = None
@@ -87,9 +90,7 @@ class Run:
         return batch.gains(candidates, mask)
 
     def reaches(self, value: Any) -> Any:
-        """Whether `value` meets the target, to within the rounding of its sum."""
-        target = self.problem.target
-        return target is not None and value >= target * (1 - 8 * self.tie)
+        return value >= self.enough
 
     def best(self, scores: Tensor, mask: Tensor) -> Tensor:
         return self.oracle.kernels.best(scores, mask, self.tie)

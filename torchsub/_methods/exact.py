@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 from .._oracle.batch import everything
 from .base import Method, Run, Step
 from .search import (
     FullSearch,
     LazySearch,
+    Repeated,
     Search,
     Stochastic,
     UpdateSearch,
@@ -47,7 +47,7 @@ class Greedy(Method):
 
 def exact_step(run: Run, search: Search | None = None) -> Step:
     batch = run.batch(everything(run.oracle), reuse=run.problem.steps > 1)
-    return partial(search or _fastest_exact(run), batch)
+    return Repeated(search or _fastest_exact(run), batch)
 
 
 def _fastest_exact(run: Run) -> Search:

@@ -14,7 +14,7 @@ from ..kernels.sources import ROUNDING, select
 from .base import Options, Run
 
 # Tied sums may hide a real difference once their tolerance is this close to the data's grain.
-_SAFETY = 2.0**10
+SAFETY = 2.0**10
 _GROWTH = 4
 
 
@@ -52,7 +52,7 @@ class Referee:
         return self.by_rows(batch, near.nonzero()[:, 0], pick)
 
     def is_blurred(self, tolerance: float) -> bool:
-        return bool(tolerance) and tolerance * _SAFETY > self.oracle.grain()
+        return bool(tolerance) and tolerance * SAFETY > self.oracle.grain()
 
     def by_rows(self, batch: Batch, near: Tensor, pick: Tensor, stays: bool = False) -> Tensor:
         """The best of the sorted candidates `near`, by their differences from the leader `pick`.

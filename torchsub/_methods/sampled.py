@@ -12,7 +12,7 @@ from .._oracle.statistics import importance_of
 from . import theorems
 from .base import Choice, Method, Options, Run, Step
 from .exact import Greedy
-from .search import check_search, search_for
+from .search import Repeated, check_search, search_for
 
 _SIZES = ("fraction", "batch_size", "alpha", "epsilon")
 
@@ -112,5 +112,4 @@ class Sparsifier(_Sampled):
 
     def _start(self, run: Run, thorough: bool) -> Step:
         batch = run.batch(run.draw(), reuse=True)
-        search = search_for(self.search, run, thorough)
-        return lambda picks, options: search(batch, picks, options)
+        return Repeated(search_for(self.search, run, thorough), batch)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -67,6 +67,16 @@ class Search(ABC):
         return Choice(pick, batch.estimate(select(gains, pick)))
 
 
+class Repeated(NamedTuple):
+    """The step of a method that searches the same batch throughout."""
+
+    search: Search
+    batch: Batch
+
+    def __call__(self, picks: Tensor, options: Options) -> Choice:
+        return self.search(self.batch, picks, options)
+
+
 class FullSearch(Search):
     def __call__(self, batch: Batch, picks: Tensor, options: Options) -> Choice:
         return self.choose(batch, self.all_gains(batch, picks, options), options)
@@ -106,7 +116,7 @@ class LazySearch(Search):
     in growing blocks, until none of the rest could win.
     """
 
-    _FIRST_BLOCK, _LARGEST_FIRST_BLOCK, _GROWTH = 8, 256, 4
+    FIRST_BLOCK, LARGEST_FIRST_BLOCK, GROWTH = 8, 256, 4
     usual = 0  # a step needs about as many as the last, so it starts with a share of those
     bounds: Tensor | None = None
 
@@ -116,7 +126,7 @@ class LazySearch(Search):
             self.bounds = None if batch.only_ranks else gains
             return self.choose(batch, gains, options)
         batch.follow(picks)
-        run, bounds, size = self.run, self.bounds, max(self._FIRST_BLOCK, self.usual)
+        run, bounds, size = self.run, self.bounds, max(self.FIRST_BLOCK, self.usual)
         kernels, scored = run.oracle.kernels, torch.zeros_like(options.mask)
         block = kernels.rivals(options.rank(bounds), options.mask, scored, None, run.tie, size)
         mask: Tensor | None = select(options.mask, block)  # only the first block can be padded
@@ -125,10 +135,10 @@ class LazySearch(Search):
             count = block.shape[0] if mask is None else mask.sum()
             bounds.index_copy_(0, block, run.score(batch, block, mask, count))
             scored.index_copy_(0, block, select(options.mask, block))
-            scores, size, total = options.rank(bounds), size * self._GROWTH, total + block.shape[0]
+            scores, size, total = options.rank(bounds), size * self.GROWTH, total + block.shape[0]
             pick = run.best(scores, scored)
             block, mask = kernels.rivals(scores, options.mask, scored, pick, run.tie, size), None
-        self.usual = min(total // 4, self._LARGEST_FIRST_BLOCK)
+        self.usual = min(total // 4, self.LARGEST_FIRST_BLOCK)
         winner = self.referee(batch, bounds, pick, options)
         if winner is not pick and not scored[winner]:  # its bound is an old one
             bounds[winner] = batch.gains(winner)
@@ -141,7 +151,7 @@ class UpdateSearch(Search):
     Subtraction drifts, so candidates that end up close to the leader are scored afresh.
     """
 
-    _DRIFT = 512  # times the tie tolerance, times the largest gain ever subtracted from
+    DRIFT = 512  # times the tie tolerance, times the largest gain ever subtracted from
     gains: Tensor | None = None
 
     def current(self, batch: Batch, picks: Tensor, options: Options) -> Tensor:
@@ -182,5 +192,5 @@ class UpdateSearch(Search):
         if not (self.run.oracle.traits.integral and batch.sample[0].ids is None):
             sizes = options.rank(self.checked).abs()
             self.margin = (
-                self._DRIFT * self.run.tie * float(sizes[self.run.best(sizes, options.mask)])
+                self.DRIFT * self.run.tie * float(sizes[self.run.best(sizes, options.mask)])
             )

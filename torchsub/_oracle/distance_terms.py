@@ -35,6 +35,10 @@ class DistanceTerms(RuleTerms):
         self.is_empty &= not picks.shape[0]
         super().add(picks)
 
+    def state_changed(self) -> None:
+        self.is_empty = False
+        super().state_changed()
+
     @property
     def formula(self) -> formulas.Formula:
         return formulas.identity if self.is_empty and self.bottom == -math.inf else self.rule.gain

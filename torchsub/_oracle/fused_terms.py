@@ -57,13 +57,19 @@ class RuleTerms(Terms):
             picks = picks.new_tensor([self._recent[0].index(int(picks))])
         self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
 
+    def state_changed(self) -> None:
+        """Picks were folded into `state` from outside."""
+        self._current = None
+
     def gains(self, candidates: Tensor | None, mask: Tensor | None = None) -> Tensor:
-        source = self.source if candidates is None else self._for_columns(candidates.shape[0])
+        source = self.source
+        if candidates is not None:
+            source = self.for_columns(min(16 * candidates.shape[0], 3 * self.width))
         return self.kernels.gains(source, self.formula, self.current(), candidates, mask)
 
-    def _for_columns(self, width: int) -> Source:
-        """Reading a column of a row-major matrix drags in its neighbours. Once that waste has cost
-        as much as a column-major copy would, make the copy, if it fits.
+    def for_columns(self, waste: int) -> Source:
+        """Reading a column of a row-major matrix drags in its neighbours. Once that `waste`, in
+        columns, has cost as much as a column-major copy would, make the copy, if it fits.
         """
         source, (size, whole) = self.source, self.source.shape
         if (
@@ -72,7 +78,7 @@ class RuleTerms(Terms):
             and source.row_major
             and self.bare.ids is None
         ):
-            before, self._gathered = self._gathered, self._gathered + min(16 * width, 3 * whole)
+            before, self._gathered = self._gathered, self._gathered + waste
             room = size * whole * source.dtype.itemsize
             if (
                 before < _COPY_PASSES * whole <= self._gathered

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..kernels import formulas
+from ..kernels import formulas, states
 from ..kernels.sources import select
 
 Coefficients = tuple[Tensor | None, Tensor | None]
@@ -13,15 +13,20 @@ Coefficients = tuple[Tensor | None, Tensor | None]
 class Rule:
     """A row's state is the sum of `load(x)` over the picks' entries x, or their maximum.
 
-    An entry's gain is `gain(x, a, b)`, with a and b from `coefficients`.
+    An entry's gain is `gain(x, a, b)`, where a is `first` of the state, and b `second`.
     """
 
     load: formulas.Formula = staticmethod(formulas.excess)  # with a = 0: negatives count as 0
     gain: formulas.Formula = staticmethod(formulas.excess)
+    first: formulas.Formula | None = None
+    second: formulas.Formula | None = None
+    cap: Tensor | None = None
     largest = False
 
     def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return None, None
+        cap = None if self.cap is None else select(self.cap, ids)
+        a, b = (None if f is None else f(state, cap, None) for f in (self.first, self.second))
+        return a, b
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state
@@ -35,10 +40,8 @@ class Score(Rule):
 
 class Best(Rule):
     load = staticmethod(formulas.identity)
+    first = staticmethod(states.itself)
     largest = True
-
-    def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return state, None
 
 
 class Chance(Rule):
@@ -46,9 +49,7 @@ class Chance(Rule):
 
     load = staticmethod(formulas.hazard)
     gain = staticmethod(formulas.scaled)
-
-    def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return (-state).exp(), None
+    first = staticmethod(states.chance_left)
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return -(-state).expm1()
@@ -56,12 +57,11 @@ class Chance(Rule):
 
 class Capped(Rule):
     gain = staticmethod(formulas.between)
+    second = staticmethod(states.room_left)
+    cap: Tensor
 
     def __init__(self, cap: Tensor) -> None:
         self.cap = cap
-
-    def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return None, (select(self.cap, ids) - state).clamp_(min=0)
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state.minimum(select(self.cap, ids))
@@ -69,9 +69,7 @@ class Capped(Rule):
 
 class Root(Rule):
     gain = staticmethod(formulas.root_step)
-
-    def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return state, state.sqrt()
+    first, second = staticmethod(states.itself), staticmethod(states.root)
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state.sqrt()
@@ -79,9 +77,7 @@ class Root(Rule):
 
 class Log(Rule):
     gain = staticmethod(formulas.log_step)
-
-    def coefficients(self, state: Tensor, ids: Tensor | None) -> Coefficients:
-        return (1 + state).reciprocal_(), None
+    first = staticmethod(states.slope_of_log)
 
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state.log1p()

@@ -11,7 +11,8 @@ from .._methods.exact import Greedy
 from .._methods.goal import Goal
 from .._oracle.batch import everything
 from .._process.progress import Progress
-from .greedy import Selection, Trail, greedy
+from .greedy import Trail, greedy
+from .leaping import selection_for
 
 _CHEAP_PASS = 2e9  # nanoseconds on one core
 
@@ -35,11 +36,9 @@ def _once(
         step: Step = lambda *_: None  # noqa: E731
     else:
         step = method._start(run, thorough)  # noqa: SLF001
-    selection = Selection(run.problem, price, progress)
-    if not run.problem.has_goal:
-        return greedy(selection, step)
-    goal = Goal(run, step)
-    return greedy(selection, goal)._replace(reached=goal.is_reached)
+    goal = Goal(run, step) if run.problem.has_goal else None
+    trail = greedy(selection_for(run, goal or step, price, progress), goal or step)
+    return trail._replace(reached=goal is not None and goal.is_reached)
 
 
 def _default_method(run: Run) -> Method:

@@ -1,0 +1,160 @@
+"""The innermost loops over coordinates, in LLVM's portable vector form.
+
+Unlike a BLAS call, they add in one order wherever a pair stands, so a distance has the same bits
+in every tile. Candidates come in *panels*: W = two vectors of them side by side, (d, W).
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from .intrinsics import INT32, INT64, VECTOR_BYTES, emit_prefetch, literal_word, llvm_call, word
+
+BLOCK_ROWS = 12 if VECTOR_BYTES == 64 else 6  # a block is as much as the registers hold
+PRODUCTS, SQUARES, ABSOLUTES, LARGEST, UNEQUAL = range(5)
+
+
+def panel_width(itemsize: int) -> int:
+    return 2 * VECTOR_BYTES // itemsize
+
+
+class _Vectors:
+    def __init__(self, context: Any, builder: Any, dtype: Any, lanes: int = 0) -> None:
+        self.builder, self.bits = builder, dtype.bitwidth
+        self.lanes = lanes or 8 * VECTOR_BYTES // self.bits
+        self.type = ir.VectorType(context.get_value_type(dtype), self.lanes)
+
+    def at(self, pointer: Any, place: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(pointer, [place]), self.type.as_pointer())
+
+    def load(self, pointer: Any, place: Any) -> Any:
+        return self.builder.load(self.at(pointer, place), align=self.bits // 8)
+
+    def store(self, value: Any, pointer: Any, place: Any) -> None:
+        self.builder.store(value, self.at(pointer, place), align=self.bits // 8)
+
+    def call(self, name: str, *values: Any) -> Any:
+        return llvm_call(self.builder, f"{name}.v{self.lanes}f{self.bits}", self.type, *values)
+
+    def shuffle(self, x: Any, y: Any, order: list[int]) -> Any:
+        return self.builder.shuffle_vector(x, y, ir.VectorType(INT32, self.lanes)(order))
+
+    def splat(self, x: Any) -> Any:
+        x = self.builder.insert_element(self.type(None), x, INT32(0))
+        return self.shuffle(x, x, [0] * self.lanes)
+
+    def total(self, x: Any) -> Any:
+        for step in range(1, self.lanes.bit_length()):
+            order = [lane ^ (self.lanes >> step) for lane in range(self.lanes)]
+            x = self.builder.fadd(x, self.shuffle(x, x, order))
+        return self.builder.extract_element(x, INT32(0))
+
+
+@word
+def centre_row(context: Any, point: Any, centre: Any, size: Any, out: Any) -> Any:
+    """Write point − centre, and return its squared length: the same for a row and a candidate."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, middle, count, target = arguments
+        done, totals = INT64(0), []
+        for lanes in (2 * 8 * VECTOR_BYTES // out.dtype.bitwidth, 1):
+            given, wanted = (_Vectors(context, builder, p.dtype, lanes) for p in (point, out))
+            total = cgutils.alloca_once_value(builder, wanted.type(None))
+            stop = builder.and_(count, INT64(-lanes))
+            with cgutils.for_range_slice(builder, done, stop, INT64(lanes)) as (axis, _):
+                x = given.load(source, axis)
+                x = x if given.bits == wanted.bits else builder.fpext(x, wanted.type)
+                x = builder.fsub(x, wanted.load(middle, axis))
+                wanted.store(x, target, axis)
+                builder.store(wanted.call("fmuladd", x, x, builder.load(total)), total)
+            done = stop
+            totals.append(wanted.total(builder.load(total)))
+        return builder.fadd(*totals)
+
+    return out.dtype(point, centre, types.int64, out), generate
+
+
+@word
+def to_panel(context: Any, rows: Any, stride: Any, size: Any, panel: Any) -> Any:
+    """Transpose W `rows` of `size` coordinates into `panel`. It may read a vector past a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, step, count, target = arguments
+        vectors = _Vectors(context, builder, rows.dtype)
+        lanes = vectors.lanes
+        weave = [i // 2 + lanes * (i % 2) for i in range(lanes)]
+        with (
+            cgutils.for_range_slice(builder, INT64(0), count, INT64(lanes)) as (axis, _),
+            cgutils.for_range_slice(builder, INT64(0), INT64(2 * lanes), INT64(lanes)) as (half, _),
+        ):
+            starts = (builder.mul(builder.add(half, INT64(r)), step) for r in range(lanes))
+            square = [vectors.load(source, builder.add(start, axis)) for start in starts]
+            for _ in range(1, lanes.bit_length()):  # so many perfect shuffles transpose it
+                square = [
+                    vectors.shuffle(x, y, [lane + shift for lane in weave])
+                    for x, y in zip(square, square[lanes // 2 :])
+                    for shift in (0, lanes // 2)
+                ]
+            last = builder.sub(count, INT64(1))
+            for t in reversed(range(lanes)):  # spare ones land on the last, which is then written
+                place = builder.add(axis, INT64(t))
+                place = builder.select(builder.icmp_signed("<", place, last), place, last)
+                place = builder.add(builder.mul(place, INT64(2 * lanes)), half)
+                vectors.store(square[t], target, place)
+
+    return types.void(rows, types.int64, types.int64, panel), generate
+
+
+@literal_word
+def block_sums(
+    context: Any, mode: Any, rows: Any, stride: Any, panel: Any, size: Any, out: Any, soon: Any
+) -> Any:
+    """Set out[r, c] to the sum over t < size of a term in rows[r, t] and panel[t, c].
+
+    `out` is (BLOCK_ROWS, W). The term is the product, the squared difference, the absolute
+    difference, or 1 where they are unequal; `LARGEST` keeps the largest absolute difference.
+
+    `soon` holds `size` addresses, prefetched one a step, so that memory and arithmetic overlap.
+    """
+    if not isinstance(mode, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        _, left, step, right, count, result, addresses = arguments
+        vectors = _Vectors(context, builder, rows.dtype)
+        lanes, zero = vectors.lanes, vectors.type(None)
+        starts = [builder.gep(left, [builder.mul(INT64(r), step)]) for r in range(BLOCK_ROWS)]
+        sums = [cgutils.alloca_once_value(builder, zero) for _ in range(2 * BLOCK_ROWS)]
+        with cgutils.for_range(builder, count) as loop:
+            address = builder.load(builder.gep(addresses, [loop.index]))
+            emit_prefetch(builder, builder.inttoptr(address, cgutils.voidptr_t))
+            place = builder.mul(loop.index, INT64(2 * lanes))
+            halves = [vectors.load(right, builder.add(place, INT64(h))) for h in (0, lanes)]
+            for r, start in enumerate(starts):
+                x = vectors.splat(builder.load(builder.gep(start, [loop.index])))
+                for y, slot in zip(halves, sums[2 * r :]):
+                    builder.store(
+                        _added(vectors, mode.literal_value, x, y, builder.load(slot)), slot
+                    )
+        for place, slot in enumerate(sums):
+            vectors.store(builder.load(slot), result, INT64(place * lanes))
+
+    return types.void(mode, rows, types.int64, panel, types.int64, out, soon), generate
+
+
+def _added(vectors: _Vectors, mode: int, x: Any, y: Any, total: Any) -> Any:
+    builder = vectors.builder
+    if mode == PRODUCTS:
+        return vectors.call("fmuladd", x, y, total)
+    if mode == UNEQUAL:
+        more = builder.fadd(total, vectors.type([1.0] * vectors.lanes))
+        return builder.select(builder.fcmp_ordered("!=", x, y), more, total)
+    step = builder.fsub(x, y)
+    if mode == SQUARES:
+        return vectors.call("fmuladd", step, step, total)
+    step = vectors.call("fabs", step)
+    if mode == ABSOLUTES:
+        return builder.fadd(total, step)
+    return builder.select(builder.fcmp_ordered(">", step, total), step, total)

@@ -1,0 +1,1 @@
+"""Runs of greedy steps in compiled code. Each search here mirrors one of the step loop."""

@@ -1,0 +1,87 @@
+"""The referee's work, as far as it is routine: float64 decides what float32 entries leave open."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..compiler import helper, routine
+from ..intrinsics import at, call, maximum, shifted, typed, untyped, use_no_vectors
+from .ranking import ALL, reaching
+from .state import NEEDS_GRAIN, UNSURE, Run
+
+STORED: Any = None  # fixed for each compiled copy of `exact_gain`
+distance: Any = None
+
+
+@helper
+def _error(run: Run, entry: float) -> float:
+    size = abs(entry)
+    return size * run.rounding + (math.sqrt(size) * run.root_error if run.root_error else 0.0)
+
+
+@routine
+def referee(run: Run) -> None:
+    use_no_vectors()
+    pick, top, doubt = run.pick, abs(run.gains[run.pick]), 0.0
+    if not run.rounding and top * run.blur <= run.grain:
+        return
+    for i in range(run.rows if run.rounding else 0):
+        error = at(run.weight, i, 1.0) * _error(run, run.state[i])
+        doubt += error * error
+    slack = run.factor * math.sqrt(doubt) + top * (run.tie + run.rounding / 2)
+    least, count = (run.gains[pick] - slack) / at(run.price, pick, 1.0), 0
+    for j in range(reaching(run, ALL, least - slack / run.least_price, run.width, run.near)):
+        e = run.near[j]
+        if (run.gains[e] + slack) / at(run.price, e, 1.0) >= least:
+            run.near[count] = e
+            count += 1
+    if count > 1 and run.rounding:
+        if not run.exact_gain:
+            run.pick = UNSURE
+            return
+        count = _by_exact_gains(run, count)
+        top = abs(run.caps[run.pick])
+    if count > 1 and top * run.blur > run.grain:
+        run.pick = UNSURE if run.grain else NEEDS_GRAIN
+    elif run.scored > 0 and run.gains[run.pick] != run.checked[run.pick]:
+        run.pick = UNSURE  # the winner of a lazy search has an old bound
+
+
+@routine
+def _by_exact_gains(run: Run, count: int) -> int:
+    """Choose among the near ones, and return how many are tied. An old gain bounds today's."""
+    use_no_vectors()
+    best, tied = -1.7e308, 0
+    for j in range(count):
+        e = run.near[j]
+        price = at(run.price, e, 1.0)
+        if run.caps[e] / price > best + run.tie * abs(best):
+            call(run.exact_gain, (run, e))
+            run.caps[e] = run.exact
+            if run.exact / price > best + run.tie * abs(best):
+                run.pick, best = e, run.exact / price
+    for j in range(count):
+        e = run.near[j]
+        tied += run.caps[e] / at(run.price, e, 1.0) >= best - 2 * run.tie * abs(best)
+    return tied
+
+
+def exact_gain(run: Run, e: int) -> None:
+    """Only rows that may gain are measured again, and only from picks that may be their nearest."""
+    use_no_vectors()
+    size, total = run.dimensions, 0.0
+    points, sites = typed(run.points, STORED), typed(run.sites, STORED)
+    for i in range(run.rows):
+        entries = shifted(typed(run.everyone.values, np.float32), i * run.width)
+        floor = run.state[i] - 2 * _error(run, run.state[i])
+        if entries[e] <= floor:
+            continue
+        point, before = untyped(shifted(points, i * size)), -math.inf
+        for slot in range(run.size):
+            if entries[run.slots[slot]] >= floor:
+                site = untyped(shifted(sites, run.slots[slot] * size))
+                before = maximum(before, -distance(point, site, size))
+        after = -distance(point, untyped(shifted(sites, e * size)), size)
+        total += at(run.weight, i, 1.0) * (maximum(after, before) - before)
+    run.exact = run.factor * total + at(run.bonus, e, 0.0)

@@ -1,0 +1,176 @@
+"""The loop itself, and its two sides in Python."""
+
+import math
+
+import numpy as np
+import torch
+
+from ... import formulas, states
+from ...runs import Course, Position
+from ...sources import ROUNDING, Dense, Points, Rows, Source, Sparse
+from .. import threads
+from ..compiler import compiled, routine
+from ..intrinsics import call, use_no_vectors
+from ..pairs import measure_for
+from ..reductions import tasks_for
+from ..tasks import Task, team_for
+from . import close_calls, limits, searches
+from .ranking import LEAF, forget
+from .searches import end_lazy_step, sum_for
+from .state import NEEDS_GRAIN, UNSURE, Run
+
+_SEARCHES = {"full": searches.fully, "lazy": searches.lazily, "update": searches.by_updates}
+_LOOP_STEP = 200_000  # nanoseconds that the step loop spends in Python
+_USUAL_PASSES = 5  # that a run of updates takes
+_LONGEST_PASS = 4e8  # nanoseconds. Ctrl-C waits for a step, and beside such steps Python is cheap.
+
+
+def runner(course: Course, steps: int) -> "CpuRunner | None":
+    source = course.gains.source
+    if source is None:
+        return CpuRunner(course)
+    cost = source.shape[0] * source.shape[1] * source.entry_cost
+    is_mostly_python = steps * _LOOP_STEP > _USUAL_PASSES * cost
+    has_threads = torch.get_num_threads() == 1 or threads.openmp_address()
+    if tasks_for(source) is None or (cost > _LONGEST_PASS and not isinstance(source, Sparse)):
+        return None
+    if is_mostly_python or isinstance(source, Sparse):
+        return CpuRunner(course)
+    return CpuRunner(course) if has_threads and not isinstance(source, Points) else None
+
+
+class CpuRunner:
+    def __init__(self, course: Course) -> None:
+        self.course, gains, width = course, course.gains, course.mask.shape[0]
+        self.estimates = torch.from_numpy(np.empty(course.slots.shape[0]))
+        self.run = run = Run(team=team_for(width), width=width, mask=course.mask)
+        run.search, run.slots = _SEARCHES[course.search].address, course.slots
+        run.estimates, run.tie, run.drift = self.estimates, course.tie, course.drift
+        run.factor, run.bonus, run.counted = gains.factor, gains.bonus, gains.counted
+        run.price = course.price
+        run.least_price = 1.0 if course.price is None else float(course.price.min())
+        run.leaves = 1 << ((width - 1) // LEAF).bit_length()
+        run.peaks, run.fresh = np.empty(6 * run.leaves), np.empty(width)
+        run.block, run.near = np.empty((2, width), np.int64)
+        run.has_goal, run.target = course.least_gain is not None, course.target
+        run.least_gain, run.blur = course.least_gain or 0.0, course.blur
+        limits.describe(run, course.limits)
+        if course.search == "lazy":
+            run.least_block, run.largest_block, run.growth = course.blocks
+            run.bounds, run.checked = np.empty(width), np.full(width, math.inf)
+        if course.blur:
+            run.referee = close_calls.referee.address
+        if course.is_rounded:
+            self._allow_for_rounding()
+        if gains.source is not None and not gains.largest:
+            first, second = gains.first or states.itself, gains.second or states.itself
+            run.refresh = compiled(searches.refresh, exact=True, first=first, second=second).address
+            run.cap = None if gains.cap is None else gains.cap.contiguous()
+
+    def enter(self, position: Position) -> None:
+        run, course = self.run, self.course
+        run.size, run.seen, run.left = position.size, position.seen, _count(course.mask)
+        run.margin, run.usual, run.value = position.margin, position.usual, position.value
+        run.has_gains = position.gains is not None
+        run.gains = position.gains if run.has_gains else torch.from_numpy(np.empty(run.width))
+        if course.search == "update":
+            run.checked = position.checked if run.has_gains else torch.empty_like(run.gains)
+        self.columns: Source | None = None
+        run.everyone = run.some = Task()
+        if (source := course.gains.source) is not None:
+            self._point_at(source, position)
+        forget(run)
+
+    def advance(self, position: Position, steps: int) -> bool:
+        run = self.run
+        if position.by_columns is not self.columns:
+            self._read_columns(position)
+        run.calls, run.grain = 0, position.grain or 0.0
+        is_whole = _advance(run, run.size + steps, self.course.search != "update")
+        position.size, position.seen, position.calls = run.size, run.seen, run.calls
+        position.margin, position.usual, position.value = run.margin, run.usual, run.value
+        position.needs_grain = not is_whole and run.pick == NEEDS_GRAIN
+        if run.has_gains:
+            position.gains, position.checked = run.gains, run.checked
+        return bool(is_whole)
+
+    def _point_at(self, source: Source, position: Position) -> None:
+        run, rows, tasks = self.run, position.rows, tasks_for(source)
+        run.rows, run.ids, run.weight, run.a, run.b = rows
+        run.state, is_sample = position.state, rows.ids is not None
+        everyone = tasks.summing(source, self.course.gains.gain, is_sample, False)
+        run.everyone = everyone.over(rows, run.width)
+        if self.course.search == "update":
+            run.raised = position.state.numpy().copy()
+            run.fall = fall = tasks.summing(source, formulas.between, True, False)
+            fall.over(Rows(0), run.width).ids = np.empty(rows.size, np.int64)
+            fall.weight, fall.a, fall.b = np.empty((3, rows.size))
+
+    def _read_columns(self, position: Position) -> None:
+        run, rows, course, gains = self.run, position.rows, self.course, self.course.gains
+        self.columns = source = position.by_columns
+        assert source is not None
+        tasks, is_sample = tasks_for(source), rows.ids is not None
+        load = tasks.folding(source, gains.load, gains.largest, is_sample, True)
+        run.load = load.over(Rows(rows.size, rows.ids), 1)
+        load.scale = np.ones(1)
+        if course.search == "lazy" or course.drift or run.has_goal:
+            run.some = tasks.summing(source, gains.gain, is_sample, True).over(rows, 0)
+
+    def _allow_for_rounding(self) -> None:
+        run, origin = self.run, self.course.gains.origin
+        assert origin is not None
+        run.rounding, run.root_error = ROUNDING, origin.root_error
+        if isinstance(self.course.gains.source, Dense) and (pairs := origin.unrounded()):
+            run.points, run.sites, metric = pairs
+            run.dimensions, run.caps = run.points.shape[1], np.full(run.width, math.inf)
+            shape = {"STORED": run.points.dtype, "distance": measure_for(metric, run.points.dtype)}
+            run.exact_gain = compiled(close_calls.exact_gain, exact=True, **shape).address
+
+
+def _count(mask: torch.Tensor) -> int:
+    return int(np.count_nonzero(mask.numpy()))
+
+
+@routine
+def _advance(run: Run, stop: int, can_undo: int) -> int:
+    use_no_vectors()
+    while run.size < stop:
+        run.pick, calls = UNSURE, run.calls
+        if run.narrow:
+            call(run.narrow, (run,))
+        if not run.left or run.value >= run.target:
+            return 0
+        call(run.search, (run,))
+        if run.referee:
+            call(run.referee, (run,))
+        if run.has_goal and run.pick >= 0:
+            _judge(run)
+        if run.growth:
+            end_lazy_step(run)
+        if run.pick < 0:
+            run.calls = calls if can_undo else run.calls
+            return 0
+        run.slots[run.size], run.estimates[run.size] = run.pick, run.gains[run.pick]
+        run.mask[run.pick] = 0
+        run.left -= 1
+        run.size += 1
+    return 1
+
+
+@routine
+def _judge(run: Run) -> None:
+    """Add the pick's exact gain to the value. If it is too small, the loop looks for another."""
+    gain = 0.0
+    if run.exact_gain:
+        call(run.exact_gain, (run, run.pick))
+        gain = run.exact
+    elif not run.rounding:
+        run.near[0] = run.pick
+        sum_for(run, run.near, 1)
+        gain = run.fresh[0]
+    if gain > 0 and gain >= run.least_gain:
+        run.value += gain
+        run.calls += run.counted
+    else:
+        run.pick = UNSURE

@@ -1,0 +1,90 @@
+"""All that the kernels of one run share. `kernels/runs.py` says what the names mean."""
+
+from ..structs import Doubles, Flags, Longs, Memory, Struct
+from ..tasks import Task, Team
+
+UNSURE, NEEDS_GRAIN = -1, -2  # in the place of a pick
+
+
+class Run(Struct):
+    # Kernels that only some runs have, or 0.
+    search: int
+    narrow: int
+    referee: int
+    exact_gain: int
+    refresh: int
+
+    team: Team
+    everyone: Task  # sums for all candidates
+    some: Task  # sums for a few
+    load: Task  # folds in a pick
+    fall: Task  # sums what changed rows no longer offer
+
+    rows: int
+    ids: Longs
+    weight: Doubles
+    cap: Doubles
+    state: Doubles
+    raised: Doubles  # a copy of the state, to see which rows a pick changes
+    a: Doubles
+    b: Doubles
+    factor: float
+    counted: int
+
+    width: int
+    left: int  # candidates in the mask
+    mask: Flags
+    price: Doubles
+    least_price: float
+    bonus: Doubles
+    has_gains: int
+    gains: Doubles
+    checked: Doubles  # a gain that differs from this is stale
+    leaves: int
+    peaks: Doubles  # (3, 2 · leaves): see `ranking`
+    block: Longs  # (n,): candidates to score
+    fresh: Doubles  # (n,): their sums
+    tie: float
+    drift: float
+    margin: float
+
+    scored: int  # in this step of a lazy search; −1 for all
+    bounds: Doubles  # (n,): theirs, as they were
+    usual: int
+    least_block: int
+    largest_block: int
+    growth: int
+
+    slots: Longs
+    estimates: Doubles
+    size: int
+    seen: int
+    pick: int
+    calls: int
+    has_goal: int
+    least_gain: float
+    value: float
+    target: float
+
+    narrowed: int  # picks that the limits have counted
+    ends: int  # classes for each candidate
+    classes: Longs
+    room: Longs
+    member_starts: Longs
+    members: Longs
+    purses: int
+    costs: Doubles  # (purses, n)
+    dearest: Longs  # (purses, n): the candidates by falling cost
+    passed: Longs  # (purses,): how many of those are too dear
+    spent: Doubles  # (purses, 3): the budget, and a sum in two parts
+
+    blur: float
+    grain: float
+    rounding: float
+    root_error: float
+    near: Longs  # (n,)
+    caps: Doubles  # (n,): exact gains of earlier steps
+    points: Memory
+    sites: Memory
+    dimensions: int
+    exact: float  # what `exact_gain` found

@@ -1,0 +1,85 @@
+"""A batch as a compiled run of steps can take it: one fused part, and any scores beside it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._distributed.ranks import ALONE
+from ..kernels import formulas
+from ..kernels.runs import Gains, Position
+from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, select
+from .batch import Batch
+from .fused_terms import RuleTerms, ScoreTerms
+from .rules import Score
+
+_SMALL = 1 << 22  # entries that are worth storing for one run, however cheap they are to compute
+
+
+class FusedBatch:
+    def __init__(self, batch: Batch, factor: float, terms: RuleTerms | None) -> None:
+        self.batch, self.terms = batch, terms
+        scores = [c * each.gains(None) for c, each in batch.terms if each is not terms]
+        rule, source = (Score(), None) if terms is None else (terms.rule, _stored(terms))
+        self.gains = Gains(
+            source,
+            terms and terms.part.origin,
+            rule.gain,
+            rule.load,
+            rule.largest,
+            rule.first,
+            rule.second,
+            None if terms is None or rule.cap is None else select(rule.cap, terms.rows.ids),
+            factor,
+            sum(scores[1:], scores[0]) if scores else None,
+            batch.size,
+        )
+
+    @staticmethod
+    def of(batch: Batch) -> FusedBatch | None:
+        oracle = batch.oracle
+        summed = [(c, terms) for c, terms in batch.terms if not isinstance(terms, ScoreTerms)]
+        if oracle.ranks is not ALONE or oracle.traits.guided or len(summed) > 1:
+            return None
+        if not summed:
+            return FusedBatch(batch, 1.0, None)
+        ((factor, terms),) = summed
+        if not isinstance(terms, RuleTerms) or not formulas.is_compilable(terms.rule.gain):
+            return None
+        if isinstance(terms.source, Sparse) and terms.bare.ids is not None:
+            return None  # it has no columns of its own
+        return FusedBatch(batch, factor, terms)
+
+    def can_start(self, picks: Tensor) -> bool:
+        """First gains that lack an offset are of another kind, and are left to the loop."""
+        return bool(picks.shape[0]) or not self.batch.oracle.traits.defers_offset
+
+    def position(self, size: int) -> Position:
+        if self.terms is None:
+            return Position(size, self.batch.seen, Rows(0), torch.empty(0), None)
+        rows, state = self.terms.current(), self.terms.state
+        return Position(size, self.batch.seen, rows, state, self.by_columns(0))
+
+    def by_columns(self, gathered: int) -> Source | None:
+        """The source to read single columns from, now that so many more have been read."""
+        if self.terms is None or self.gains.source is not self.terms.source:
+            return self.gains.source
+        return self.terms.for_columns(16 * gathered)
+
+    def moved_to(self, picks: Tensor, position: Position) -> None:
+        """The runner has raised the state in place. No gain depends on that of the scores."""
+        self.batch.picks, self.batch.seen = picks, position.seen
+        if self.terms is not None and position.seen:
+            self.terms.state_changed()
+
+
+def _stored(terms: RuleTerms) -> Source:
+    source, entries = terms.source, terms.source.shape[0] * terms.source.shape[1]
+    if (
+        isinstance(source, Points)
+        and source.dimensions > FEW_DIMENSIONS
+        and entries <= _SMALL
+        and terms.part.has_room(terms.rows.size, entries * source.dtype.itemsize)
+    ):
+        return Dense(terms.kernels.entries(source, Rows(source.shape[0])))
+    return source

@@ -1,0 +1,130 @@
+"""Runs of steps that a backend takes in compiled code, between the steps of the loop."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from torch import Tensor
+
+from .._methods import referee
+from .._methods.base import Options, Run, Step
+from .._methods.goal import Goal
+from .._methods.search import FullSearch, LazySearch, Repeated, UpdateSearch
+from .._oracle.batch import Estimate
+from .._oracle.fused_batch import FusedBatch
+from .._process.progress import Progress
+from ..kernels.runs import Course, Position, Runner
+from .greedy import Selection
+
+_SEARCHES = {FullSearch: "full", LazySearch: "lazy", UpdateSearch: "update"}
+_SLICE = 0.02  # seconds between two chances for Ctrl-C, and for the display
+
+
+def selection_for(run: Run, step: Step, price: Tensor | None, progress: Progress) -> Selection:
+    """A selection that leaps ahead, if the steps are of a kind that the backend can take."""
+    selection, problem = Leaping(run.problem, price, progress), run.problem
+    goal, inner = (step, step.step) if isinstance(step, Goal) else (None, step)
+    limits = problem.limits.tallies() if problem.limits else []
+    if (
+        isinstance(inner, Repeated)
+        and type(inner.search) in _SEARCHES
+        and run.oracle.kernels.takes_runs
+        and problem.steps > 1
+        and limits is not None
+        and (goal is None or inner.batch.is_exact)
+        and (fused := FusedBatch.of(inner.batch))
+    ):
+        traits, is_exact, search = run.oracle.traits, inner.batch.is_exact, inner.search
+        is_whole = traits.integral and is_exact
+        course = Course(
+            _SEARCHES[type(search)],
+            fused.gains,
+            selection.slots,
+            selection.mask,
+            price,
+            limits,
+            run.tie,
+            run.tie * UpdateSearch.DRIFT * (isinstance(search, UpdateSearch) and not is_whole),
+            run.tie * referee.SAFETY * (is_exact and not is_whole),
+            traits.rounded and is_exact,
+            (LazySearch.FIRST_BLOCK, LazySearch.LARGEST_FIRST_BLOCK, LazySearch.GROWTH),
+            None if goal is None else (problem.min_gain or 0) * (1 - run.tie),
+            run.enough,
+        )
+        if runner := run.oracle.kernels.runner(course, problem.expected_steps or problem.steps):
+            selection.leap = _Leap(run, runner, fused, inner, goal)
+    return selection
+
+
+class Leaping(Selection):
+    leap: _Leap | None = None
+
+    def options(self) -> Options | None:
+        end = self.start + self.most_steps
+        options = super().options() if self.size < end else None
+        if options is None or self.leap is None or not self.leap(self, end):
+            return options
+        return super().options() if self.size < end else None
+
+
+class _Leap:
+    def __init__(
+        self, run: Run, runner: Runner, fused: FusedBatch, step: Repeated, goal: Goal | None
+    ) -> None:
+        self.run, self.runner, self.fused, self.goal = run, runner, fused, goal
+        self.search, self.batch = step.search, step.batch
+        self.steps = max(1, int(1e9 * _SLICE / run.oracle.traits.pass_cost))
+
+    def __call__(self, selection: Selection, end: int) -> bool:
+        """Take the steps that the runner is sure of, and say whether there were any."""
+        if not self.fused.can_start(selection.picks) or (self.goal and self.goal.is_reached):
+            return False
+        position, start = self._position(selection.picks), selection.size
+        self.runner.enter(position)
+        while position.size < end:
+            began, before = time.perf_counter(), position.size
+            goes_on = self.runner.advance(position, min(self.steps, end - before))
+            self.run.calls = self.run.calls + position.calls
+            selection.progress.advance(position.size - before)
+            if position.needs_grain and position.grain is None:
+                position.grain = self.run.oracle.grain()
+            elif not goes_on:
+                break
+            elif position.size < end:
+                share = _SLICE / max(1e-6, time.perf_counter() - began)
+                self.steps = math.ceil(self.steps * min(4.0, share))
+                if isinstance(self.search, LazySearch) and before > start:
+                    position.by_columns = self.fused.by_columns(position.calls // self.batch.size)
+        selection.size = position.size
+        if position.size > start:
+            selection.gains.append(Estimate(self.runner.estimates[start : position.size]))
+        self._hand_back(selection.picks, position)
+        return position.size > start
+
+    def _position(self, picks: Tensor) -> Position:
+        search, batch = self.search, self.batch
+        keeps = isinstance(search, UpdateSearch) and search.gains is not None and batch.can_track
+        if not keeps:
+            batch.follow(picks)
+        position = self.fused.position(picks.shape[0])
+        if isinstance(search, UpdateSearch) and keeps:
+            position.gains, position.checked = search.gains, search.checked
+            position.margin = search.margin
+        elif isinstance(search, LazySearch):
+            position.gains, position.usual = search.bounds, search.usual
+        position.value = self.goal.value if self.goal else 0.0
+        position.grain = self.run.oracle.cache.get("grain")
+        return position
+
+    def _hand_back(self, picks: Tensor, position: Position) -> None:
+        search = self.search
+        self.fused.moved_to(picks, position)
+        if isinstance(search, UpdateSearch):
+            search.gains, search.margin = position.gains, position.margin
+            if position.checked is not None:
+                search.checked = position.checked
+        elif isinstance(search, LazySearch):
+            search.bounds, search.usual = position.gains, position.usual
+        if self.goal:
+            self.goal.value = position.value
