@@ -32,6 +32,11 @@ def cifar() -> Tensor:
     return datasets.load_cifar100(find("cifar100/cifar100_train_5000.npz")).vectors
 
 
+def glosses() -> np.ndarray:
+    vectors = np.load(find("wordnet/embeddings-int8.npy")).astype(np.float32)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
 @cache
 def uber() -> datasets.Pickups:
     return datasets.load_uber(

@@ -107,7 +107,7 @@ def compare(targets: Targets, rows: list[dict[str, Any]]) -> None:
     peer = min(peers, key=lambda row: row["seconds"])
     for ours in (row for row in finished if row["library"] == "torchsub"):
         detail = f"{ours['seconds']:.3g} s against {peer['library']}'s {peer['seconds']:.3g} s"
-        least = SPEED_UPS[problem] if ours["setting"] == "exact" else 300
+        least = SPEED_UPS[problem] if ours["setting"] == "exact" else 500
         targets.add(
             f"{problem}, {ours['setting']}: speed-up",
             peer["seconds"] / ours["seconds"],
@@ -127,7 +127,7 @@ def against_the_machine(targets: Targets, folder: Path) -> None:
     targets.add(
         "stored: time / one torch.sum",
         ours / total,
-        high=10,
+        high=7,
         detail=f"{ours:.3f} s and {total:.4f} s",
     )
     first, bare = fastest(

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from . import reference, status
+from .batches import Problems
 from .formulas import Formula, identity, is_compilable
 from .runs import Course, Runner
 from .sources import Rows, Source, Sparse, Tiled, wide
@@ -104,8 +105,11 @@ class Backend:
         Return the places that rose, with their old and their new values.
         """
         if isinstance(source, Sparse) and rows.ids is None:
-            return _load(self.name).raise_by_column(state, source.transposed, int(pick))
+            return _load(self.name).raise_by_column(state, self.transposed(source), int(pick))
         return _load(self.name).raise_state(state, self.entries(source, rows, pick).view(-1))
+
+    def transposed(self, source: Sparse) -> Sparse:
+        return source.by_columns(_load(self.name).transpose)
 
     def best(self, scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
         """Return, as (1,), the first place in `mask` within relative `tolerance` of the top."""
@@ -138,6 +142,21 @@ class Backend:
     def runner(self, course: Course, steps: int) -> Runner | None:
         """What takes about so many greedy steps in compiled code, where that would be faster."""
         return _load(self.name).runner(course, steps)
+
+    def select(self, problems: Problems) -> Tensor:
+        """Return the (B, k) picks of exact greedy, with −1 where there is none to make."""
+        return _load(self.name).select_batch(problems)
+
+    def bytes_to_select(self, problems: Problems) -> tuple[int, int]:
+        """The working memory for one problem, and how many are worked on at once."""
+        (rows, columns), size = problems.shape, problems.x.shape[2]
+        entries = rows * columns + (rows + 2 * columns) * size * (
+            problems.similarity != "precomputed"
+        )
+        if self.name != "numba":
+            return 32 * entries, problems.count
+        itemsize = max(4, problems.x.element_size())
+        return itemsize * entries, min(problems.count, torch.get_num_threads())
 
     def all_within(self, values: Tensor, low: float, high: float, least: float = 0.0) -> bool:
         """Tell whether low ≤ x ≤ high throughout a vector or a matrix. NaN is not.

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from . import batches
 from .formulas import Formula, identity
 from .sources import CANCELLATION, TILE_BYTES, Dense, Points, Rows, Source, Sparse, select, wide
+
+select_batch = batches.select
 
 
 def gains(
@@ -67,6 +70,12 @@ def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
         wanted = (slots[columns] >= 0).nonzero()[:, 0]
         out[place][owners[wanted], slots[columns[wanted]]] = values[wanted].to(out.dtype)
     return out
+
+
+def transpose(source: Sparse) -> tuple[Tensor, Tensor, Tensor]:
+    columns, order = source.columns.sort(stable=True)
+    every = torch.arange(source.shape[1] + 1, dtype=columns.dtype, device=source.device)
+    return torch.searchsorted(columns, every), source.owners()[order].int(), source.values[order]
 
 
 def raise_state(state: Tensor, values: Tensor, places: Tensor | None = None) -> tuple[Tensor, ...]:

@@ -59,6 +59,7 @@ class Course(NamedTuple):
     blocks: tuple[int, int, int]  # lazy search's least and largest first block, and their growth
     least_gain: float | None  # None: there is no stopping rule
     target: float
+    share_read: float  # of the source's rows, by one step
 
 
 @dataclass
@@ -85,6 +86,9 @@ class Runner(Protocol):
 
     def enter(self, position: Position) -> None:
         """Take over from the loop."""
+
+    def resample(self, rows: Rows, state: Tensor, factor: float) -> None:
+        """Go on with other rows of a source that is not sparse. They have seen no pick."""
 
     def advance(self, position: Position, steps: int) -> bool:
         """Take up to so many steps, and say whether it took them all."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -111,18 +112,29 @@ class Sparse(Source):
     ) -> None:
         self.starts, self.columns, self.values, self.absent = starts, columns, values, absent
         self.shape = (starts.shape[0] - 1, width)
+        self.flipped: Sparse | None = None
         self.device, self.dtype = values.device, values.dtype
         self.row_length = max(1.0, values.shape[0] / max(1, self.shape[0]))
         self.entry_cost = 2 * self.row_length / max(1, width)
 
     def to(self, device: torch.device) -> Sparse:
+        if device == self.device:
+            return self
         starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
         return Sparse(starts, columns, values, self.shape[1], self.absent)
 
     def holding(self, values: Tensor) -> Sparse:
         """The same pattern with other values, widened to float32 if they are narrower."""
         values = values.to(torch.promote_types(values.dtype, torch.float32))
+        if values is self.values:
+            return self
         return Sparse(self.starts, self.columns, values, self.shape[1], self.absent)
+
+    def by_columns(self, transpose: Callable[[Sparse], tuple[Tensor, Tensor, Tensor]]) -> Sparse:
+        """The transpose, made once by a backend's function."""
+        if self.flipped is None:
+            self.flipped = Sparse(*transpose(self), self.shape[0], self.absent)
+        return self.flipped
 
     def owners(self) -> Tensor:
         """The row of every stored entry."""
@@ -136,26 +148,8 @@ class Sparse(Source):
         places += torch.arange(len(places), device=self.device)
         return Sparse(starts, self.columns[places], self.values[places], self.shape[1], self.absent)
 
-    @cached_property
-    def transposed(self) -> Sparse:
-        if self.device.type == "cpu":  # a counting sort, far faster than torch's general one
-            from scipy.sparse import csr_array
-
-            starts = self.starts.numpy()
-            starts = starts.astype("int32") if starts[-1] < 2**31 else starts
-            flipped = csr_array((self.values.numpy(), self.columns.numpy(), starts), self.shape)
-            flipped = flipped.tocsc()
-            parts = flipped.indptr.astype("int64"), flipped.indices.astype("int32", copy=False)
-            first, rows, values = map(torch.from_numpy, (*parts, flipped.data))
-        else:
-            columns, order = self.columns.sort(stable=True)
-            every = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=self.device)
-            first = torch.searchsorted(columns, every)
-            rows, values = self.owners()[order].int(), self.values[order]
-        return Sparse(first, rows, values, self.shape[0], self.absent)
-
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "transposed"}
+        return {**vars(self), "flipped": None}
 
 
 @dataclass
@@ -172,6 +166,8 @@ class Sites:
         Outliers do not move a median, and whole coordinates stay whole around it.
         """
         some = self.points[:: max(1, self.points.shape[0] // 32)]
+        if some.is_cpu and type(some) is Tensor:  # torch takes ten times as long
+            return torch.from_numpy(np.sort(some.numpy().T)[:, some.shape[0] // 2].copy())
         return some.sort(0).values[some.shape[0] // 2].clone()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -42,6 +42,7 @@ def folder(tmp_path):
         ("basket_coverage", ["baskets.dat", "-k", "5"]),
         ("welfare_menu", ["--students", "5000"]),
         ("store_sites", []),
+        ("prune_patches", []),
         ("coreset", ["--seeds", "1"]),
     ],
 )

@@ -26,6 +26,7 @@ from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, Satura
 from ._optimum.certify import Certificate, certify
 from ._optimum.refine import refine
 from ._runs.result import Result
+from ._select import select
 
 __version__ = "0.2.0"
 
@@ -57,5 +58,6 @@ __all__ = [
     "evaluate",
     "maximize",
     "refine",
+    "select",
     "smoothness",
 ]

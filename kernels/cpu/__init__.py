@@ -1,7 +1,9 @@
 """Fused, vectorised and threaded Numba kernels."""
 
+from .batches.select import select as select_batch
 from .reductions import entries, fold, gains
 from .runs.runner import runner
+from .transpose import transpose
 from .vectors import all_within, best, count_reaching, raise_by_column, raise_state, rivals
 
 __all__ = [
@@ -15,4 +17,6 @@ __all__ = [
     "raise_state",
     "rivals",
     "runner",
+    "select_batch",
+    "transpose",
 ]

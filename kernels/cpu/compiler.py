@@ -75,7 +75,7 @@ class Kernel:
 
     @cached_property
     def _native(self) -> tuple[Any, list[Any]]:
-        kinds = {int: ctypes.c_int64, float: ctypes.c_double, type(None): None}
+        kinds: Any = {int: ctypes.c_int64, float: ctypes.c_double, type(None): None}
         result, hints = self._hints
         prototype = ctypes.CFUNCTYPE(*(kinds.get(h, ctypes.c_void_p) for h in (result, *hints)))
         return prototype(self.address), [addresser(hint) for hint in hints]

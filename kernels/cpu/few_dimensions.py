@@ -38,25 +38,25 @@ _WEIGHT, _A, _B, _END = (BLOCK * (FEW_DIMENSIONS + place) for place in range(4))
 
 
 def summing(source: Points, formula: Formula, some_rows: bool, some_columns: bool) -> Task:
-    return _task(source, sum_rows, ROWS_APART, formula=formula)
+    return _task(source, sum_rows, ROWS_APART, some_rows, formula=formula)
 
 
 def folding(
     source: Points, formula: Formula, largest: bool, some_rows: bool, some_columns: bool
 ) -> Task:
-    return _task(source, fold_rows, ROWS, formula=formula, LARGEST=largest)
+    return _task(source, fold_rows, ROWS, some_rows, formula=formula, LARGEST=largest)
 
 
 def copying(source: Points) -> Task:
-    return _task(source, fill_rows, ROWS)
+    return _task(source, fill_rows, ROWS, False)
 
 
-def _task(source: Points, loops: Any, axis: int, **constants: Any) -> Task:
+def _task(source: Points, loops: Any, axis: int, some_rows: bool, **constants: Any) -> Task:
     shape = {"DIMENSIONS": source.dimensions, "STORED": source.points.dtype}
     loader, metric = compiled(_load_rows, **shape), METRICS.index(source.metric)
     task = Task(values=source.points, sites=source.sites.points, axis=axis)
     task.kernel = compiled(loops, load_rows=loader, METRIC=metric, **shape, **constants).address
-    task.base, task.each, task.most = 4.0, source.entry_cost, math.inf
+    task.base, task.each, task.most = 15.0 if some_rows else 3.0, source.entry_cost, math.inf
     return task
 
 

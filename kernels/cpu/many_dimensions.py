@@ -13,14 +13,18 @@ from ..formulas import Formula
 from ..sources import Points, Rows
 from . import dense
 from .compiler import compiled
-from .intrinsics import typed
-from .products import BLOCK_ROWS, panel_width
+from .intrinsics import minimum, shifted, typed, untyped, use_wide_vectors
+from .products import BLOCK_ROWS, panel_width, to_panel
 from .structs import Memory
 from .tasks import Task
 from .threads import spread, summed
 from .tiles import Tile, aligned, give_scratch, kernels_for
 
-NUMBER: Any = None  # fixed for each compiled copy of a kernel
+# Fixed for each compiled copy of a kernel.
+NUMBER: Any = None
+fill: Any = None
+WIDTH = 0
+
 _CACHE_BYTES = 768 << 10
 
 
@@ -118,32 +122,46 @@ def fold(
 def entries(source: Points, rows: Rows, candidates: Tensor | None, out: np.ndarray) -> None:
     tiler, size = _Tiler(source, rows, candidates), rows.size
 
-    def fill(tile: Tile, start: int, stop: int, left: int) -> None:
-        tile.left, tile.width, tile.stride = left, tiler.width - left, tiler.width
-        tiler.fill(tile, start, stop, out[start:, left:])
+    def rows_of(_: int, start: int, stop: int) -> None:
+        tile = tiler.tile(stop - start)
+        tile.width = tile.stride = tiler.width
+        tiler.fill(tile, start, stop, out[start:])
 
     square = rows.ids is None and candidates is None and size == tiler.width
     if not square or source.points is not source.sites.points:
-        spread(lambda _, i, j: fill(tiler.tile(j - i), i, j, 0), size, tiler.cost, unit=tiler.unit)
+        spread(rows_of, size, tiler.cost, unit=tiler.unit)
         return
 
     # Symmetric: compute the upper half and mirror it. A band from the top and one from the bottom
-    # make one task, so that tasks are equal. A band is whole blocks of rows, and whole panels.
-    height, mirror = 192 if size > 2048 else 96, compiled(mirror_band, NUMBER=source.dtype)
-    bands = -(-size // height)
+    # make one task, so that tasks are equal. A band is whole panels.
+    lanes = panel_width(source.dtype.itemsize)
+    height = 192 if size > 2048 else 96 if size > 1024 else lanes
+    kernel = compiled(fill_bands, NUMBER=source.dtype, WIDTH=lanes, fill=tiler.fill)
+    pairs, cost = (-(-size // height) + 1) // 2, tiler.cost * height
 
     def work(_: int, start: int, stop: int) -> None:
-        tile = tiler.tile(height)
-        for band in {*range(start, stop), *range(bands - stop, bands - start)}:
-            first, last = band * height, min(band * height + height, size)
-            fill(tile, first, last, first)
-            mirror(out, size, first, last)
+        kernel(tiler.tile(height), height, start, stop, out)
 
-    spread(work, (bands + 1) // 2, tiler.cost * height)
+    spread(work, pairs, cost)
 
 
-def mirror_band(memory: Memory, size: int, start: int, stop: int) -> None:
-    matrix = typed(memory, NUMBER)
-    for j in range(stop, size):
-        for i in range(start, stop):
-            matrix[j * size + i] = matrix[i * size + j]
+def fill_bands(tile: Tile, height: int, start: int, stop: int, memory: Memory) -> None:
+    use_wide_vectors()
+    size, matrix = tile.packed, typed(memory, NUMBER)
+    bands = (size + height - 1) // height
+    for turn in range(2 * start, minimum(2 * stop, bands)):
+        first = height * (bands - 1 - turn // 2 if turn & 1 else turn // 2)
+        last = minimum(first + height, size)
+        tile.left, tile.width, tile.stride = first, size - first, size
+        fill(tile, first, last, untyped(shifted(matrix, first * size + first)))
+        whole = last + (size - last) // WIDTH * WIDTH
+        for left in range(last, whole, WIDTH):
+            for top in range(first, last, WIDTH):
+                above, below = (
+                    shifted(matrix, top * size + left),
+                    shifted(matrix, left * size + top),
+                )
+                to_panel(above, size, WIDTH, below, size)
+        for j in range(whole, size):
+            for i in range(first, last):
+                matrix[j * size + i] = matrix[i * size + j]

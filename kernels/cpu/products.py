@@ -77,11 +77,11 @@ def centre_row(context: Any, point: Any, centre: Any, size: Any, out: Any) -> An
 
 
 @word
-def to_panel(context: Any, rows: Any, stride: Any, size: Any, panel: Any) -> Any:
-    """Transpose W `rows` of `size` coordinates into `panel`. It may read a vector past a row."""
+def to_panel(context: Any, rows: Any, stride: Any, size: Any, panel: Any, across: Any) -> Any:
+    """Transpose W `rows` of `size` numbers into rows `across` apart. It reads past a row's end."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source, step, count, target = arguments
+        source, step, count, target, gap = arguments
         vectors = _Vectors(context, builder, rows.dtype)
         lanes = vectors.lanes
         weave = [i // 2 + lanes * (i % 2) for i in range(lanes)]
@@ -101,20 +101,28 @@ def to_panel(context: Any, rows: Any, stride: Any, size: Any, panel: Any) -> Any
             for t in reversed(range(lanes)):  # spare ones land on the last, which is then written
                 place = builder.add(axis, INT64(t))
                 place = builder.select(builder.icmp_signed("<", place, last), place, last)
-                place = builder.add(builder.mul(place, INT64(2 * lanes)), half)
+                place = builder.add(builder.mul(place, gap), half)
                 vectors.store(square[t], target, place)
 
-    return types.void(rows, types.int64, types.int64, panel), generate
+    return types.void(rows, types.int64, types.int64, panel, types.int64), generate
 
 
 @literal_word
 def block_sums(
-    context: Any, mode: Any, rows: Any, stride: Any, panel: Any, size: Any, out: Any, soon: Any
+    context: Any,
+    mode: Any,
+    rows: Any,
+    stride: Any,
+    panel: Any,
+    size: Any,
+    out: Any,
+    across: Any,
+    soon: Any,
 ) -> Any:
     """Set out[r, c] to the sum over t < size of a term in rows[r, t] and panel[t, c].
 
-    `out` is (BLOCK_ROWS, W). The term is the product, the squared difference, the absolute
-    difference, or 1 where they are unequal; `LARGEST` keeps the largest absolute difference.
+    `out` has BLOCK_ROWS rows, `across` apart. The term is the product, the squared difference, the
+    absolute difference, or 1 where they are unequal; `LARGEST` keeps the largest absolute one.
 
     `soon` holds `size` addresses, prefetched one a step, so that memory and arithmetic overlap.
     """
@@ -122,7 +130,7 @@ def block_sums(
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _, left, step, right, count, result, addresses = arguments
+        _, left, step, right, count, result, gap, addresses = arguments
         vectors = _Vectors(context, builder, rows.dtype)
         lanes, zero = vectors.lanes, vectors.type(None)
         starts = [builder.gep(left, [builder.mul(INT64(r), step)]) for r in range(BLOCK_ROWS)]
@@ -139,9 +147,11 @@ def block_sums(
                         _added(vectors, mode.literal_value, x, y, builder.load(slot)), slot
                     )
         for place, slot in enumerate(sums):
-            vectors.store(builder.load(slot), result, INT64(place * lanes))
+            start = builder.add(builder.mul(INT64(place // 2), gap), INT64(place % 2 * lanes))
+            vectors.store(builder.load(slot), result, start)
 
-    return types.void(mode, rows, types.int64, panel, types.int64, out, soon), generate
+    whole = types.int64
+    return types.void(mode, rows, whole, panel, whole, out, whole, soon), generate
 
 
 def _added(vectors: _Vectors, mode: int, x: Any, y: Any, total: Any) -> Any:

@@ -9,6 +9,7 @@ from .compiler import compiled
 from .intrinsics import as_float64, at, maximum, typed
 from .structs import Doubles, Memory
 from .tasks import COLUMNS, COLUMNS_IN_TURN, ROWS, ROWS_APART, Task
+from .transpose import transpose
 
 # Fixed for each compiled copy of a kernel.
 formula: Any = None
@@ -19,7 +20,7 @@ LARGEST = False
 def summing(source: Sparse, formula: Formula, some_rows: bool, some_columns: bool) -> Task:
     """On some rows, it sums all the columns."""
     if some_columns and not some_rows:
-        return _task(source.transposed, sum_by_columns, COLUMNS, formula=formula)
+        return _task(source.by_columns(transpose), sum_by_columns, COLUMNS, formula=formula)
     return _task(source, sum_by_rows, ROWS_APART, formula=formula)
 
 
@@ -29,7 +30,7 @@ def folding(
     """On some rows, `scale` covers all the columns, and is 0 for those to leave out."""
     constants = {"formula": formula, "LARGEST": largest}
     if some_columns and not some_rows:
-        return _task(source.transposed, fold_by_columns, COLUMNS_IN_TURN, **constants)
+        return _task(source.by_columns(transpose), fold_by_columns, COLUMNS_IN_TURN, **constants)
     return _task(source, fold_by_rows, ROWS, **constants)
 
 
@@ -41,6 +42,7 @@ def copying(source: Sparse) -> Task:
 def _task(source: Sparse, loops: Any, axis: int, **constants: Any) -> Task:
     task = Task(starts=source.starts, indices=source.columns, values=source.values.contiguous())
     task.kernel, task.axis = compiled(loops, STORED=source.dtype, **constants).address, axis
+    task.column_stride = source.dtype.itemsize  # in bytes
     task.base, task.most = 10 + 1.5 * source.row_length, math.inf
     return task
 

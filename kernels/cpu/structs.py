@@ -6,6 +6,7 @@ slow to compile, and ties it to the dtypes of every kernel that it calls.
 
 from __future__ import annotations
 
+import ctypes
 from array import array
 from typing import Annotated, Any, ClassVar, get_type_hints
 
@@ -24,6 +25,11 @@ Longs = Annotated[Any, "int64"]
 Ints = Annotated[Any, "int32"]
 Flags = Annotated[Any, "bool"]
 Memory = Annotated[Any, None]  # of any dtype and strides: see `intrinsics.typed`
+
+
+# NumPy's C interface puts an array's address just after the object's header. Reading it there is
+# ten times as fast as asking.
+_DATA, _data_of = object.__basicsize__, ctypes.c_void_p.from_address
 
 
 class Struct:
@@ -79,7 +85,7 @@ def addresser(hint: Any) -> Any:
             and (value.flags.c_contiguous if is_array else value.is_contiguous() and value.is_cpu)
         ):
             raise TypeError(f"A kernel needs contiguous {name} on the host, not {value.dtype}.")
-        return value.__array_interface__["data"][0] if is_array else value.data_ptr()
+        return _data_of(id(value) + _DATA).value or 0 if is_array else value.data_ptr()
 
     return address
 

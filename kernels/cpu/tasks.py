@@ -109,7 +109,7 @@ def perform(task: Task, out: Any) -> None:
     elif axis == ROWS_APART:
         out += threads.summed(lambda *part: _alone(task, *part), count, cost, task.width)
     else:
-        threads.spread(lambda _, *part: _alone(task, *part, out), count, cost)
+        threads.spread(lambda _, start, stop: _alone(task, start, stop, out), count, cost)
 
 
 def _alone(task: Task, start: int, stop: int, out: Any) -> None:

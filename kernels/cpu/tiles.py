@@ -25,7 +25,7 @@ from .intrinsics import (
     where,
 )
 from .products import BLOCK_ROWS, PRODUCTS, UNEQUAL, block_sums, centre_row, to_panel
-from .structs import Longs, Memory, Struct
+from .structs import Longs, Memory, Struct, addresser
 
 # Fixed for each compiled copy of a kernel.
 STORED: Any = None
@@ -36,6 +36,7 @@ MODE, WIDTH, METRIC = PRODUCTS, 0, 0
 
 _SUMS = BLOCK_ROWS * products.panel_width(4)
 _ROOT, _JACCARD = 1, 2
+_address = addresser(Memory)
 _MODES = {
     "manhattan": products.ABSOLUTES,
     "chebyshev": products.LARGEST,
@@ -88,7 +89,7 @@ def kernels_for(source: Points, dtype: torch.dtype | None = None) -> tuple[Any, 
 def aligned(size: int, dtype: torch.dtype) -> np.ndarray:
     """Memory that starts a cache line: a vector that straddles two costs two loads."""
     memory = np.empty(size + 64, f"f{dtype.itemsize}")
-    return memory[-memory.__array_interface__["data"][0] % 64 // dtype.itemsize :][:size]
+    return memory[-_address(memory) % 64 // dtype.itemsize :][:size]
 
 
 def give_scratch(tile: Tile, height: int, dtype: torch.dtype) -> Tile:
@@ -112,7 +113,7 @@ def pack_panels(tile: Tile, start: int, stop: int) -> None:
             length = centre_row(site, centre, size, shifted(centred, out))
             typed(tile.norms, NUMBER)[panel * WIDTH + lane] = length
         out = panel * size * WIDTH
-        to_panel(centred, size + PADDING, size, shifted(typed(tile.panels, NUMBER), out))
+        to_panel(centred, size + PADDING, size, shifted(typed(tile.panels, NUMBER), out), WIDTH)
 
 
 def fill_tile(tile: Tile, start: int, stop: int, memory: Memory) -> None:
@@ -139,7 +140,7 @@ def fill_tile(tile: Tile, start: int, stop: int, memory: Memory) -> None:
                     coming = address_of(shifted(panel, WIDTH * size))
                     expect_lines(tile.soon, size, coming + block // BLOCK_ROWS * 64 * size)
                 rows = shifted(centred, block * (size + PADDING))
-                block_sums(MODE, rows, size + PADDING, panel, size, sums, tile.soon)
+                block_sums(MODE, rows, size + PADDING, panel, size, sums, WIDTH, tile.soon)
                 corner = untyped(shifted(out, (top - start + block) * tile.stride + left))
                 finish(tile, untyped(sums), top, block, count - block, left, corner)
 

@@ -5,9 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from .. import reference
-from ..reference import all_within, best, count_reaching, raise_by_column, raise_state, rivals
+from ..reference import (
+    all_within,
+    best,
+    count_reaching,
+    raise_by_column,
+    raise_state,
+    rivals,
+    transpose,
+)
 from ..sources import Source, Sparse
 from . import dense, sparse
+from .batches import select as select_batch
 
 __all__ = [
     "all_within",
@@ -19,6 +28,8 @@ __all__ = [
     "raise_by_column",
     "raise_state",
     "rivals",
+    "select_batch",
+    "transpose",
 ]
 
 

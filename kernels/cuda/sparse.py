@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..formulas import Formula
-from ..reference import column_factors
+from ..reference import column_factors, transpose
 from ..sources import Rows, Sparse, select
 from .launch import (
     EXTRA,
@@ -39,7 +39,7 @@ def gains(
     if candidates is not None and rows.ids is None and rows.size == source.shape[0]:
         out = torch.empty(candidates.shape[0], dtype=torch.float64, device=device)
         arguments = (
-            *_arrays(source.transposed),
+            *_arrays(source.by_columns(transpose)),
             *vectors(device, rows, candidates, mask, torch.bool),
         )
         launch(sum_columns, out.shape[0], device, *arguments, out, FORMULA=function)

@@ -14,6 +14,7 @@ from torchsub.kernels.cpu import threads
 
 from_points = ts.FacilityLocation.from_points
 METHODS = [*plain.EXACT[:3], ts.Sparsifier(0.6, "weighted", "lazy"), ts.Sparsifier(0.6)]
+METHODS += [ts.MiniBatch(0.6), ts.MiniBatch(0.6, "weighted")]
 
 
 def compare(objective, k, **options):
@@ -114,3 +115,9 @@ def test_ctrl_c_comes_between_two_slices(monkeypatch):
     monkeypatch.setattr(leaping.Progress, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         ts.maximize(ts.Coverage(scipy.sparse.eye_array(200_000)), 200_000)
+
+
+def test_mini_batches_on_points():
+    x = np.random.default_rng(4).random((20_000, 2))
+    objective = 3 * from_points(x, x[:50], weights=x[:, 0])
+    assert compare(objective, 9, method=ts.MiniBatch(0.01)) == 1

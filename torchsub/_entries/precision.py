@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,12 +24,14 @@ def grain_of(source: Source) -> float:
     if isinstance(source, Sparse):
         some = source.values[:: 1 + len(source.values) // _SAMPLED_ENTRIES]
     else:
-        columns = torch.arange(0, width, 1 + width // 1024, device=source.device)
-        step = 1 + size * len(columns) // _SAMPLED_ENTRIES
+        wanted = _SAMPLED_ENTRIES if size * width > 1 << 22 else _SAMPLED_ENTRIES // 8
+        columns = torch.arange(0, width, 1 + 16 * width // wanted, device=source.device)
+        step = 1 + size * columns.shape[0] // wanted
         ids = torch.arange(0, size, step, device=source.device)
         some = choose(source.device).entries(source, Rows(len(ids), ids), columns)
-    levels = torch.cat([some.flatten().cpu().double(), torch.zeros(1)]).unique()
-    steps = levels[:: 1 + len(levels) // _LEVELS].diff().sort().values
+    values = np.sort(np.append(some.cpu().double().numpy(), 0))
+    levels = values[np.append(True, values[1:] != values[:-1])]
+    steps = np.sort(np.diff(levels[:: 1 + len(levels) // _LEVELS]))
     return float(steps[len(steps) // 4]) if len(steps) else math.inf
 
 

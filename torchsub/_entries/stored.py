@@ -55,8 +55,11 @@ def matrix_source(
 
 
 def as_incidence(values: Tensor) -> Tensor:
-    if values.dtype == torch.uint8 and choose(values.device).all_within(values, 0, 1):
+    within = choose(values.device).all_within
+    if values.dtype == torch.uint8 and within(values, 0, 1):
         return values
+    if values.ndim == 1 and values.dtype == torch.float32 and within(values, 1, 1):
+        return values  # a sparse matrix's, as they would be stored anyway
     return (values != 0).view(torch.uint8)
 
 

@@ -40,6 +40,8 @@ def number(name: str, value: Any, low: float, high: float = math.inf, ends: str 
 
 
 def one_of(name: str, value: Any, choices: tuple[Any, ...], more: str = "") -> None:
+    if type(value) is str and value in choices:
+        return
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name}={value!r} is unknown. Use one of {listed}{more}.")

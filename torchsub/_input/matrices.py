@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.backend import choose
 from ..kernels.sources import Sparse, wide
 from .arrays import host_array, stacked
 from .labels import Labels, column_labels, row_labels
@@ -77,6 +78,13 @@ def compressed(matrix: Tensor) -> Sparse:
     return _from_torch_sparse("matrix", matrix.to_sparse())
 
 
+def from_columns(columns: Sparse) -> Sparse:
+    """The transpose. Runs read a matrix both ways, so it keeps what it was made from."""
+    rows = choose(columns.device).transposed(columns)
+    rows.flipped, columns.flipped = columns, None
+    return rows
+
+
 def cast(matrix: Tensor, dtype: torch.dtype | None, device: torch.device) -> Tensor:
     """Return `matrix` in `dtype`, if given, and in any case in one that `device` has."""
     dtype = dtype or matrix.dtype
@@ -123,6 +131,8 @@ def _from_numpy(name: str, array: np.ndarray) -> Tensor:
 
 
 def _from_scipy(name: str, matrix: Any) -> Sparse:
+    if matrix.format == "csc" and 0 not in matrix.shape:
+        return from_columns(_from_scipy(name, matrix.T))
     matrix = matrix.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()

@@ -1,11 +1,14 @@
 """Edge lists and collections of sets, as sparse matrices that keep their ids."""
 
+import struct
 from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..kernels.sources import Sparse
 from . import checks, matrices, vectors
 from .arrays import cells, host_array, is_missing, require_present, unwrapped
 from .labels import Labels, row_labels
@@ -13,6 +16,8 @@ from .matrices import Matrix
 
 # Integer ids from here on are names. As positions they would take gigabytes for absent ones.
 _LARGE_ID = 1 << 27
+_PLAIN = {list, tuple, set, frozenset, range}
+_RUN = 512
 
 
 def from_edges(rows: Any, columns: Any, shape: Any, weights: vectors.Vector | None) -> Matrix:
@@ -41,24 +46,16 @@ def from_edges(rows: Any, columns: Any, shape: Any, weights: vectors.Vector | No
             )
     if needed[0] > shape[0] or needed[1] > shape[1]:
         raise ValueError(f"shape={shape} is too small for these ids, which need {needed}.")
-    return _incidence(rows, columns, shape, row_names, column_names)
+    from scipy.sparse import coo_array
+
+    edges = coo_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    return _incidence(edges, row_names, column_names)
 
 
 def from_sets(sets: Any, weights: vectors.Vector | None) -> Matrix:
     """The incidence matrix with a column for each set, and a row for each element."""
     members = _members(sets)
-    elements = list(chain.from_iterable(members))
-    columns = np.repeat(np.arange(len(members)), np.fromiter(map(len, members), np.int64))
-    kinds = set(map(type, elements))
-    if not kinds <= {int, str}:
-        elements = [None if is_missing(x) else _plain(x) for x in elements]
-        columns = columns[[x is not None for x in elements]]  # the rest is padding
-        elements = [x for x in elements if x is not None]
-        kinds = set(map(type, elements))
-    try:
-        array = np.fromiter(elements, np.int64 if kinds <= {int} else object, len(elements))
-    except OverflowError:
-        array = np.fromiter(elements, object, len(elements))
+    array, starts, may_repeat = _integers(members) or _elements(_collections(members))
     if weights is not None and weights.labels is None:
         rows = vectors.whole_numbers("With a vector of weights, sets", array)
         if rows.max(initial=-1) >= len(weights.values):
@@ -68,9 +65,46 @@ def from_sets(sets: Any, weights: vectors.Vector | None) -> Matrix:
             )
         size, names = len(weights.values), None
     else:
-        distinct, rows = vectors.encoded(array)
+        distinct, rows = vectors.encoded(array, np.int32 if len(array) < 2**31 else np.int64)
         size, names = len(distinct), None if weights is None else Labels.of(distinct)
-    return _incidence(rows, columns, (size, len(members)), names, row_labels(sets))
+    ones, shape = np.ones(len(rows), np.float32), (size, len(members))
+    if may_repeat or not len(rows) or size >= 2**31:
+        from scipy.sparse import csc_array
+
+        return _incidence(csc_array((ones, rows, starts), shape), names, row_labels(sets))
+    first, owners, values = map(torch.from_numpy, (starts, rows.astype(np.int32, copy=False), ones))
+    incidence = matrices.from_columns(Sparse(first, owners, values, size))
+    return _incidence(incidence, names, row_labels(sets))
+
+
+def _integers(members: list[Any], code: str = "i") -> tuple[np.ndarray, np.ndarray, bool] | None:
+    """As `_elements`, if all are integers. Each run of sets is read while it is in the cache."""
+    elements, lengths, kinds = [], [bytes(8)], set[type]()
+    for start in range(0, len(members), _RUN):
+        run = members[start : start + _RUN]
+        kinds.update(map(type, run))
+        if not kinds <= _PLAIN:
+            return None
+        flat = tuple(chain.from_iterable(run))
+        try:
+            elements.append(struct.pack(f"{len(flat)}{code}", *flat))
+        except (struct.error, TypeError):
+            return _integers(members, "q") if code == "i" else None
+        lengths.append(struct.pack(f"{len(run)}q", *map(len, run)))
+    array, sizes = np.frombuffer(bytearray().join(elements), code), b"".join(lengths)
+    return array, np.frombuffer(sizes, np.int64).cumsum(), bool(kinds & {list, tuple})
+
+
+def _elements(members: list[Any]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """All the sets' elements, where each set's begin, and whether a set may repeat one."""
+    elements = list(chain.from_iterable(members))
+    starts = np.cumsum([0, *map(len, members)])
+    if not set(map(type, elements)) <= {int, str}:
+        elements = [None if is_missing(x) else _plain(x) for x in elements]
+        starts = np.cumsum([0, *(x is not None for x in elements)])[starts]  # the rest is padding
+        elements = [x for x in elements if x is not None]
+    whole = _integers([elements])
+    return whole[0] if whole else np.fromiter(elements, object, len(elements)), starts, True
 
 
 def _is_keyed(vector: vectors.Vector) -> bool:
@@ -84,8 +118,11 @@ def _members(sets: Any) -> list[Any]:
         sets = sets.values()
     elif hasattr(sets, "to_pylist") or hasattr(sets, "to_list"):
         sets = sets.to_pylist() if hasattr(sets, "to_pylist") else sets.to_list()
-    members = list(sets)
-    if set(map(type, members)) <= {list, tuple, set, frozenset, range}:
+    return sets if type(sets) is list else list(sets)
+
+
+def _collections(members: list[Any]) -> list[Any]:
+    if set(map(type, members)) <= _PLAIN:
         return members
     for place, each in enumerate(members):
         if not hasattr(each, "__iter__") or getattr(each, "ndim", None) == 0:
@@ -127,18 +164,9 @@ def _positions(name: str, ids: Any, room: int) -> tuple[np.ndarray, Labels | Non
     return codes, Labels.of(distinct)
 
 
-def _incidence(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    shape: tuple[int, int],
-    row_names: Labels | None,
-    column_names: Labels | None,
-) -> Matrix:
-    from scipy.sparse import coo_array
-
-    matrix = matrices.parse(
-        "incidence", coo_array((np.ones(len(rows), bool), (rows, columns)), shape)
-    )
+def _incidence(edges: Any, row_names: Labels | None, column_names: Labels | None) -> Matrix:
+    read = Matrix if isinstance(edges, Sparse) else matrices.parse
+    matrix, shape = read("incidence", edges), edges.shape
     return matrix._replace(
         rows=row_names or Labels(range(shape[0])), columns=column_names or Labels(range(shape[1]))
     )

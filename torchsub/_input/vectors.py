@@ -51,8 +51,18 @@ def classes(name: str, values: Any, per: str) -> Vector:
     return Vector(name, array, row_labels(values))
 
 
-def encoded(array: np.ndarray) -> tuple[list[Any], np.ndarray]:
+def encoded(array: np.ndarray, dtype: Any = np.int64) -> tuple[list[Any], np.ndarray]:
     """Return the distinct values, in order if they have one, and each entry's place among them."""
+    if (
+        array.dtype.kind == "i"
+        and array.size
+        and array.min() >= 0
+        and (top := array.max()) < 4 * array.size
+    ):
+        occurs = np.zeros(int(top) + 1, bool)  # no sorting is needed
+        occurs[array] = True
+        codes = array.astype(dtype) if occurs.all() else (occurs.cumsum(dtype=dtype) - 1)[array]
+        return np.flatnonzero(occurs).tolist(), codes
     if array.dtype != object:
         distinct, codes = np.unique(array, return_inverse=True)
         return distinct.tolist(), codes.astype(np.int64).reshape(array.shape)

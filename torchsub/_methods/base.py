@@ -20,7 +20,7 @@ from .problem import Problem
 
 T = TypeVar("T")
 # Gains closer than this, relatively, differ only by the order of their sums: they are tied.
-_TIE = {torch.float64: 2.0**-43, torch.float32: 2.0**-21}
+TIE = {torch.float64: 2.0**-43, torch.float32: 2.0**-21}
 
 
 class Options(NamedTuple):
@@ -52,7 +52,7 @@ class Run:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.oracle, self.seed = problem, problem.oracle, seed
-        self.tie = _TIE[wide(self.oracle.device)]
+        self.tie = TIE[wide(self.oracle.device)]
         # A price divides the gains, and a stopping rule reads them, so an order is not enough.
         self.absolute = problem.has_goal or problem.spending is not None
         # The target, less the rounding of a sum.

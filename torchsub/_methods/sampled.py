@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
-from torch import Tensor
-
 from .._input import checks
 from .._oracle.sampling import Uniform, Weighted
 from .._oracle.statistics import importance_of
 from . import theorems
-from .base import Choice, Method, Options, Run, Step
+from .base import Method, Run, Step
 from .exact import Greedy
-from .search import Repeated, check_search, search_for
+from .search import Redrawn, Repeated, check_search, search_for
 
 _SIZES = ("fraction", "batch_size", "alpha", "epsilon")
 
@@ -91,12 +89,7 @@ class MiniBatch(_Sampled):
     """
 
     def _start(self, run: Run, thorough: bool) -> Step:
-        search = search_for(self.search, run, thorough)
-
-        def step(picks: Tensor, options: Options) -> Choice:
-            return search(run.batch(run.draw()), picks, options)
-
-        return step
+        return Redrawn(search_for(self.search, run, thorough))
 
 
 class Sparsifier(_Sampled):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,7 +67,8 @@ class Search(ABC):
         return Choice(pick, batch.estimate(select(gains, pick)))
 
 
-class Repeated(NamedTuple):
+@dataclass(frozen=True)
+class Repeated:
     """The step of a method that searches the same batch throughout."""
 
     search: Search
@@ -75,6 +76,16 @@ class Repeated(NamedTuple):
 
     def __call__(self, picks: Tensor, options: Options) -> Choice:
         return self.search(self.batch, picks, options)
+
+
+@dataclass(frozen=True)
+class Redrawn:
+    """The step of a method that searches a new batch each time."""
+
+    search: Search
+
+    def __call__(self, picks: Tensor, options: Options) -> Choice:
+        return self.search(self.search.run.batch(self.search.run.draw()), picks, options)
 
 
 class FullSearch(Search):

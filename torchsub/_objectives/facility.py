@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._entries.points import distance_source, fingerprint
+from .._entries.similarities import Similarities
 from .._entries.space import Metric
 from .._entries.stored import Loaded, matrix_source, refusing_negated_distances
 from .._input import checks, domain, matrices
@@ -139,3 +140,11 @@ class FacilityLocation(BuiltIn):
         self = cls.__new__(cls)
         self._describe(part, candidates, given.dtype, fault)
         return self
+
+
+def from_vectors(rows: Any, sites: Any, similarity: str, bandwidth: float | None) -> BuiltIn:
+    budget, self = Budget(sites.device), FacilityLocation.__new__(FacilityLocation)
+    source = Similarities(rows, sites, similarity, bandwidth, budget)
+    part = ServingPart("FacilityLocation", source, Best(), None, budget)
+    self._describe(part, Candidates(len(sites)), None, None)
+    return self

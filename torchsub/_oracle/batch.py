@@ -31,6 +31,11 @@ def everything(oracle: Oracle) -> Sample:
     return [Share(part, factor) for factor, part in oracle.parts]
 
 
+def nothing(oracle: Oracle) -> Sample:
+    ids = torch.empty(0, dtype=torch.int64, device=oracle.device)
+    return [Share(part, factor, ids) for factor, part in oracle.parts]
+
+
 def offset_of(oracle: Oracle, sample: Sample) -> Tensor:
     """What the gains of `sample` on the empty set leave out."""
     total = oracle.zeros(1)

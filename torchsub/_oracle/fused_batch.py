@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from .._distributed.ranks import ALONE
 from ..kernels import formulas
 from ..kernels.runs import Gains, Position
 from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, select
-from .batch import Batch
+from .batch import Batch, Sample
 from .fused_terms import RuleTerms, ScoreTerms
 from .rules import Score
 
@@ -60,6 +61,13 @@ class FusedBatch:
         rows, state = self.terms.current(), self.terms.state
         return Position(size, self.batch.seen, rows, state, self.by_columns(0))
 
+    def rows_of(self, sample: Sample) -> tuple[Rows, Tensor, float]:
+        """Another sample of rows that are worth their best pick, their state and their factor."""
+        ((part, factor, ids, boost),), terms = sample, self.terms
+        assert terms is not None
+        rows = part.rows(ids, boost)
+        return rows, torch.from_numpy(np.full(rows.size, terms.bottom)), factor
+
     def by_columns(self, gathered: int) -> Source | None:
         """The source to read single columns from, now that so many more have been read."""
         if self.terms is None or self.gains.source is not self.terms.source:
@@ -79,6 +87,7 @@ def _stored(terms: RuleTerms) -> Source:
         isinstance(source, Points)
         and source.dimensions > FEW_DIMENSIONS
         and entries <= _SMALL
+        and terms.rows.size
         and terms.part.has_room(terms.rows.size, entries * source.dtype.itemsize)
     ):
         return Dense(terms.kernels.entries(source, Rows(source.shape[0])))

@@ -34,6 +34,8 @@ class Entries(Protocol):
 
 
 class RuleTerms(Terms):
+    bottom = 0.0  # a row's state while nothing is picked
+
     def __init__(self, part: Entries, rows: Rows, source: Source, reading: Tensor | None) -> None:
         """`reading` says where the rows stand in `source`, which may be a copy of just them."""
         super().__init__(rows, source.shape[1], source.device)

@@ -34,6 +34,7 @@ class Sampler(ABC):
 
     oracle: Oracle
     reads_everything: bool
+    share_read: float  # of the rows, on average
 
     @abstractmethod
     def share(self, place: int, part: Part, factor: float, rng: np.random.Generator) -> Share: ...
@@ -57,7 +58,7 @@ class Uniform(Sampler):
     def __init__(self, oracle: Oracle, alpha: float) -> None:
         self.oracle = oracle
         self.rate = min(1.0, max(1.0, alpha) / max(1, oracle.traits.rows))
-        self.reads_everything = self.rate == 1
+        self.reads_everything, self.share_read = self.rate == 1, self.rate
 
     def share(self, place: int, part: Part, factor: float, rng: np.random.Generator) -> Share:
         ids = bernoulli_ids(part.shape[0], self.rate, rng)
@@ -75,6 +76,7 @@ class Weighted(Sampler):
         # Rows with pᵢ = 0 are worth nothing to any candidate, so leaving them out loses nothing.
         left_out = sum(int(((c.values > 0) & (c.values < 1)).sum()) for c in self.chances)
         self.reads_everything = not oracle.count(left_out)
+        self.share_read = min(1.0, alpha * importance.total / max(1, oracle.traits.rows))
 
     def share(self, place: int, part: Part, factor: float, rng: np.random.Generator) -> Share:
         ids, boost = self.chances[place].draw(rng)
@@ -102,12 +104,14 @@ class Chances:
 
 def bernoulli_ids(size: int, rate: float, rng: np.random.Generator) -> np.ndarray:
     """Keep each of `size` ids with probability `rate` < 1, by drawing the geometric gaps."""
-    runs, last = [np.empty(0, np.int64)], -1
+    runs, last = [], -1
     while last < size - 1:
         expected = (size - 1 - last) * rate
         gaps = rng.standard_exponential(int(expected + 4 * math.sqrt(expected)) + 1)
         gaps *= -1 / math.log1p(-rate)
-        ids = np.cumsum(gaps.astype(np.int64) + 1) + last
-        runs.append(ids[: np.searchsorted(ids, size)])
-        last = int(ids[-1])
-    return np.concatenate(runs)
+        ids = gaps.astype(np.int64)
+        ids += 1
+        ids[0] += last
+        last = int(ids.cumsum(out=ids)[-1])
+        runs.append(ids[: ids.searchsorted(size)])
+    return runs[0] if len(runs) == 1 else np.concatenate([np.empty(0, np.int64), *runs])

@@ -10,11 +10,13 @@ from torch import Tensor
 from .._methods import referee
 from .._methods.base import Options, Run, Step
 from .._methods.goal import Goal
-from .._methods.search import FullSearch, LazySearch, Repeated, UpdateSearch
-from .._oracle.batch import Estimate
+from .._methods.search import FullSearch, LazySearch, Redrawn, Repeated, Search, UpdateSearch
+from .._oracle.batch import Estimate, nothing
+from .._oracle.best import best_rule_part
 from .._oracle.fused_batch import FusedBatch
 from .._process.progress import Progress
 from ..kernels.runs import Course, Position, Runner
+from ..kernels.sources import Dense, Points
 from .greedy import Selection
 
 _SEARCHES = {FullSearch: "full", LazySearch: "lazy", UpdateSearch: "update"}
@@ -26,35 +28,51 @@ def selection_for(run: Run, step: Step, price: Tensor | None, progress: Progress
     selection, problem = Leaping(run.problem, price, progress), run.problem
     goal, inner = (step, step.step) if isinstance(step, Goal) else (None, step)
     limits = problem.limits.tallies() if problem.limits else []
-    if (
-        isinstance(inner, Repeated)
-        and type(inner.search) in _SEARCHES
-        and run.oracle.kernels.takes_runs
-        and problem.steps > 1
-        and limits is not None
-        and (goal is None or inner.batch.is_exact)
-        and (fused := FusedBatch.of(inner.batch))
-    ):
-        traits, is_exact, search = run.oracle.traits, inner.batch.is_exact, inner.search
-        is_whole = traits.integral and is_exact
-        course = Course(
-            _SEARCHES[type(search)],
-            fused.gains,
-            selection.slots,
-            selection.mask,
-            price,
-            limits,
-            run.tie,
-            run.tie * UpdateSearch.DRIFT * (isinstance(search, UpdateSearch) and not is_whole),
-            run.tie * referee.SAFETY * (is_exact and not is_whole),
-            traits.rounded and is_exact,
-            (LazySearch.FIRST_BLOCK, LazySearch.LARGEST_FIRST_BLOCK, LazySearch.GROWTH),
-            None if goal is None else (problem.min_gain or 0) * (1 - run.tie),
-            run.enough,
-        )
-        if runner := run.oracle.kernels.runner(course, problem.expected_steps or problem.steps):
-            selection.leap = _Leap(run, runner, fused, inner, goal)
+    if not run.oracle.kernels.takes_runs or problem.steps < 2 or limits is None:
+        return selection
+    if isinstance(inner, Repeated) and type(inner.search) in _SEARCHES:
+        batch = inner.batch
+    elif isinstance(inner, Redrawn) and _can_redraw(run, inner.search) and goal is None:
+        batch = run.batch(nothing(run.oracle))
+    else:
+        return selection
+    if (goal and not batch.is_exact) or (fused := FusedBatch.of(batch)) is None:
+        return selection
+    traits, search = run.oracle.traits, inner.search
+    is_whole = traits.integral and batch.is_exact
+    course = Course(
+        _SEARCHES[type(search)],
+        fused.gains,
+        selection.slots,
+        selection.mask,
+        price,
+        limits,
+        run.tie,
+        run.tie * UpdateSearch.DRIFT * (isinstance(search, UpdateSearch) and not is_whole),
+        run.tie * referee.SAFETY * (batch.is_exact and not is_whole),
+        traits.rounded and batch.is_exact,
+        (LazySearch.FIRST_BLOCK, LazySearch.LARGEST_FIRST_BLOCK, LazySearch.GROWTH),
+        None if goal is None else (problem.min_gain or 0) * (1 - run.tie),
+        run.enough,
+        run.sampler.share_read if run.sampler and not batch.is_exact else 1.0,
+    )
+    if runner := run.oracle.kernels.runner(course, problem.expected_steps or problem.steps):
+        leap = _Leap if isinstance(inner, Repeated) else _RedrawingLeap
+        selection.leap = leap(run, runner, fused, search, goal)
     return selection
+
+
+def _can_redraw(run: Run, search: Search) -> bool:
+    """For facility location. No sample may be drawn in vain, since later draws would change."""
+    part = best_rule_part(run.oracle)
+    return (
+        isinstance(search, FullSearch)
+        and run.problem.takes_every_step
+        and not (run.sampler is None or run.sampler.reads_everything)
+        and part is not None
+        and part.budget.limit is None
+        and isinstance(part.source, Dense | Points)
+    )
 
 
 class Leaping(Selection):
@@ -70,10 +88,10 @@ class Leaping(Selection):
 
 class _Leap:
     def __init__(
-        self, run: Run, runner: Runner, fused: FusedBatch, step: Repeated, goal: Goal | None
+        self, run: Run, runner: Runner, fused: FusedBatch, search: Search, goal: Goal | None
     ) -> None:
         self.run, self.runner, self.fused, self.goal = run, runner, fused, goal
-        self.search, self.batch = step.search, step.batch
+        self.search, self.batch = search, fused.batch
         self.steps = max(1, int(1e9 * _SLICE / run.oracle.traits.pass_cost))
 
     def __call__(self, selection: Selection, end: int) -> bool:
@@ -128,3 +146,22 @@ class _Leap:
             search.bounds, search.usual = position.gains, position.usual
         if self.goal:
             self.goal.value = position.value
+
+
+class _RedrawingLeap(_Leap):
+    """The samples are drawn as the loop draws them, and all else is compiled."""
+
+    def __call__(self, selection: Selection, end: int) -> bool:
+        if not self.fused.can_start(selection.picks):
+            return False
+        run, runner, start = self.run, self.runner, selection.size
+        position = self.fused.position(start)
+        runner.enter(position)
+        while position.size < end:
+            runner.resample(*self.fused.rows_of(run.draw()))
+            runner.advance(position, 1)
+            run.calls = run.calls + position.calls
+            selection.progress.advance()
+        selection.size = end
+        selection.gains.append(Estimate(runner.estimates[start:end]))
+        return True

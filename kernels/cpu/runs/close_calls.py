@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler import helper, routine
-from ..intrinsics import at, call, maximum, shifted, typed, untyped, use_no_vectors
+from ..intrinsics import address_of, at, call, maximum, shifted, typed, untyped, use_no_vectors
 from .ranking import ALL, reaching
 from .state import NEEDS_GRAIN, UNSURE, Run
 
@@ -26,10 +26,16 @@ def referee(run: Run) -> None:
     pick, top, doubt = run.pick, abs(run.gains[run.pick]), 0.0
     if not run.rounding and top * run.blur <= run.grain:
         return
-    for i in range(run.rows if run.rounding else 0):
-        error = at(run.weight, i, 1.0) * _error(run, run.state[i])
-        doubt += error * error
-    slack = run.factor * math.sqrt(doubt) + top * (run.tie + run.rounding / 2)
+    if run.rounding:
+        # The doubt falls as rows are served, so an old figure is a safe one.
+        floor = run.gains[pick] - 2 * (run.doubt + top * (run.tie + run.rounding / 2))
+        if not address_of(run.price) and reaching(run, ALL, floor, 2, run.near) < 2:
+            return
+        for i in range(run.rows):
+            error = at(run.weight, i, 1.0) * _error(run, run.state[i])
+            doubt += error * error
+        run.doubt = run.factor * math.sqrt(doubt)
+    slack = run.doubt + top * (run.tie + run.rounding / 2)
     least, count = (run.gains[pick] - slack) / at(run.price, pick, 1.0), 0
     for j in range(reaching(run, ALL, least - slack / run.least_price, run.width, run.near)):
         e = run.near[j]

@@ -29,7 +29,7 @@ def runner(course: Course, steps: int) -> "CpuRunner | None":
     source = course.gains.source
     if source is None:
         return CpuRunner(course)
-    cost = source.shape[0] * source.shape[1] * source.entry_cost
+    cost = course.share_read * source.shape[0] * source.shape[1] * source.entry_cost
     is_mostly_python = steps * _LOOP_STEP > _USUAL_PASSES * cost
     has_threads = torch.get_num_threads() == 1 or threads.openmp_address()
     if tasks_for(source) is None or (cost > _LONGEST_PASS and not isinstance(source, Sparse)):
@@ -79,7 +79,15 @@ class CpuRunner:
         run.everyone = run.some = Task()
         if (source := course.gains.source) is not None:
             self._point_at(source, position)
+            self._read_columns(position)
         forget(run)
+
+    def resample(self, rows: Rows, state: torch.Tensor, factor: float) -> None:
+        run = self.run
+        run.seen, run.counted, run.factor, run.state = 0, rows.size, factor, state
+        run.rows = run.everyone.size = run.load.size = rows.size
+        run.everyone.ids = run.load.ids = rows.ids
+        run.everyone.weight, run.everyone.a = rows.weight, state
 
     def advance(self, position: Position, steps: int) -> bool:
         run = self.run
@@ -113,14 +121,14 @@ class CpuRunner:
         tasks, is_sample = tasks_for(source), rows.ids is not None
         load = tasks.folding(source, gains.load, gains.largest, is_sample, True)
         run.load = load.over(Rows(rows.size, rows.ids), 1)
-        load.scale = np.ones(1)
+        load.scale = np.ones(course.slots.shape[0])
         if course.search == "lazy" or course.drift or run.has_goal:
             run.some = tasks.summing(source, gains.gain, is_sample, True).over(rows, 0)
 
     def _allow_for_rounding(self) -> None:
         run, origin = self.run, self.course.gains.origin
         assert origin is not None
-        run.rounding, run.root_error = ROUNDING, origin.root_error
+        run.rounding, run.root_error, run.doubt = ROUNDING, origin.root_error, math.inf
         if isinstance(self.course.gains.source, Dense) and (pairs := origin.unrounded()):
             run.points, run.sites, metric = pairs
             run.dimensions, run.caps = run.points.shape[1], np.full(run.width, math.inf)

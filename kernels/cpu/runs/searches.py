@@ -4,7 +4,17 @@ import math
 from typing import Any
 
 from ..compiler import helper, routine
-from ..intrinsics import address_of, at, call, maximum, minimum, shifted, untyped, use_no_vectors
+from ..intrinsics import (
+    address_of,
+    at,
+    call,
+    maximum,
+    minimum,
+    prefetch,
+    shifted,
+    untyped,
+    use_no_vectors,
+)
 from ..structs import Longs
 from ..tasks import launch
 from .ranking import ALL, CHECKED, STALE, forget, highest, leader, lift, reaching, score
@@ -65,13 +75,12 @@ def refresh(run: Run, pick: int) -> None:
 @routine
 def follow(run: Run) -> None:
     use_no_vectors()
-    while run.seen < run.size:
-        if run.rows:
-            run.load.columns = shifted(run.slots, run.seen)
-            launch(run.load, run.team, untyped(run.state))
-        if run.refresh:
-            call(run.refresh, (run, run.slots[run.seen]))
-        run.seen += 1
+    if run.rows and run.seen < run.size:
+        run.load.columns, run.load.width = shifted(run.slots, run.seen), run.size - run.seen
+        launch(run.load, run.team, untyped(run.state))
+    for slot in range(run.seen, run.size if run.refresh else 0):
+        call(run.refresh, (run, run.slots[slot]))
+    run.seen = run.size
 
 
 @routine
@@ -193,6 +202,11 @@ def _take_back(run: Run) -> None:
             fall.weight[count], state[i] = -run.factor * at(run.weight, i, 1.0), raised[i]
             count += 1
     fall.size = count
+    for slot in range(minimum(count, 16) if address_of(fall.starts) else 0):  # all misses at once
+        prefetch(fall.indices, fall.starts[fall.ids[slot]])
+        prefetch(fall.indices, fall.starts[fall.ids[slot]] + 16)
+        prefetch(fall.values, fall.starts[fall.ids[slot]] * fall.column_stride)
+        prefetch(fall.values, fall.starts[fall.ids[slot]] * fall.column_stride + 64)
     launch(fall, run.team, untyped(run.gains))
     run.calls += count * run.left
     if not run.margin:

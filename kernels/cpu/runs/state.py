@@ -82,6 +82,7 @@ class Run(Struct):
     grain: float
     rounding: float
     root_error: float
+    doubt: float
     near: Longs  # (n,)
     caps: Doubles  # (n,): exact gains of earlier steps
     points: Memory

@@ -18,6 +18,7 @@ from triton.backends.compiler import GPUTarget
 from torchsub._input import matrices
 from torchsub._oracle import rules
 from torchsub.kernels import cuda, formulas
+from torchsub.kernels.batches import Problems
 from torchsub.kernels.sources import Dense, Points, Rows, Sites
 
 TARGET = GPUTarget("cuda", int(sys.argv[1]), 32)
@@ -58,6 +59,9 @@ def sources(size, width):
 def ask_for_everything(size, width):
     numbers, factors = torch.ones(size, dtype=torch.float64), torch.ones(width, dtype=torch.float64)
     bare, full = Rows(size), Rows(size, torch.arange(size), numbers, numbers, numbers)
+    for count in (1, size + 1):
+        x = torch.ones(1, width, 2)
+        cuda.select_batch(Problems(count, x, None, None, None, "dot", None, size, 2.0**-43))
     for source, met in sources(size, width):
         # Beside the rules' own: updates, first gains of distances, and the certificate's counts.
         sums = {rule.gain for rule in met} | {formulas.between, formulas.identity}
@@ -89,7 +93,7 @@ def resources(name, binary):
 
 if __name__ == "__main__":
     triton.runtime.driver.set_active(Driver())
-    cuda.dense.launch = cuda.sparse.launch = record
+    cuda.dense.launch = cuda.sparse.launch = cuda.batches.launch = record
     cuda.tiles.capability = lambda device: divmod(TARGET.arch, 10)
     ask_for_everything(3, 5)
     count = len(compiled)

@@ -28,6 +28,7 @@ INTERPRETED = {
     "runs/test_properties.py": "triton",
     "objectives/test_objectives.py": "triton",
     "constraints": "triton",
+    "test_select.py": "triton",
     "entries/test_metrics.py": "triton",
     "entries/test_unreachable.py": "triton and (lexicographic or small)",
     "methods/test_precision.py": "triton and (lost or ties)",

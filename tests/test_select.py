@@ -1,0 +1,202 @@
+"""`select`, against `maximize` on a matrix that NumPy and SciPy built in float64."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import cosine_similarity
+
+import torchsub as ts
+from torchsub import _select
+from torchsub._input import memory
+
+SIMILARITIES = ["cosine", "dot", "gaussian", "precomputed"]
+
+
+def expected(x, k, similarity="cosine", bandwidth=None, targets=None, scores=None, mask=None):
+    x = np.asarray(x, float)
+    live = np.flatnonzero(np.ones(x.shape[similarity == "precomputed"]) if mask is None else mask)
+    if not len(live):
+        return [-1] * k
+    if similarity == "precomputed":
+        matrix = (x[live] if x.shape[0] == x.shape[1] else x)[:, live]
+    else:
+        rows, x = x[live] if targets is None else np.asarray(targets, float), x[live]
+        squares = cdist(rows, x, "sqeuclidean")
+        matrix = {
+            "cosine": lambda: cosine_similarity(rows, x),
+            "dot": lambda: rows @ x.T,
+            "gaussian": lambda: np.exp(-squares / ((bandwidth or 0) ** 2 or squares.mean() or 1)),
+        }[similarity]()
+    objective = ts.FacilityLocation(matrix.clip(0), device="cpu")
+    if scores is not None:
+        objective += ts.Modular(np.asarray(scores, float)[live], device="cpu")
+    picks = ts.maximize(objective, min(k, len(live)), method=ts.Greedy("full")).indices
+    return live[picks.numpy()].tolist() + [-1] * (k - len(picks))
+
+
+@pytest.fixture
+def device(backend, monkeypatch):
+    """`expected` is slow in Triton's interpreter, and is not what is tested."""
+    choose = _select.choose(backend)
+    monkeypatch.setattr(_select, "choose", lambda device: choose)
+    monkeypatch.delenv("TORCHSUB_BACKEND", raising=False)
+    return backend
+
+
+@pytest.mark.parametrize("similarity", SIMILARITIES)
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.integers(1, 70),
+    d=st.integers(2, 40),
+    flags=st.tuples(*[st.booleans()] * 5),
+)
+def test_picks_are_those_of_maximize(device, similarity, seed, n, d, flags):
+    rng, (targeted, scored, masked, narrow, fixed) = np.random.default_rng(seed), flags
+    dtype, k = "f4" if narrow else "f8", int(rng.integers(0, min(n, 20) + 3))
+    options = {
+        "targets": rng.normal(size=(3, 9, d)).astype(dtype) if targeted else None,
+        "scores": rng.normal(size=(3, n)) if scored else None,
+        "mask": rng.random((3, n)) < 0.7 if masked else None,
+    }
+    x = rng.normal(size=(3, n, d)).astype(dtype)
+    if similarity == "precomputed":
+        x, options["targets"] = rng.integers(0, 5, (3, d if targeted else n, n)).astype(dtype), None
+    elif masked:
+        x[~options["mask"]] = np.nan
+    named = {
+        "similarity": similarity,
+        "bandwidth": d**0.5 if fixed and similarity == "gaussian" else None,
+    }
+    found = ts.select(torch.tensor(x, device=device), k, **named, **options)
+    assert found.dtype == torch.int64 and found.device == device
+    for b in range(3):
+        own = {name: None if value is None else value[b] for name, value in options.items()}
+        assert found[b].tolist() == expected(x[b], k, **named, **own)
+
+
+@pytest.mark.parametrize("similarity", SIMILARITIES[:3])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (1e30, 0), (1, 30)])
+def test_scales_and_offsets(device, similarity, scale, offset):
+    x = (np.random.default_rng(0).normal(size=(40, 24)) * scale + offset).astype("f4")
+    k = 3 if similarity == "dot" else 12  # later gains are all but 0
+    found = ts.select(torch.tensor(x, device=device), k, similarity=similarity)
+    assert found.tolist() == expected(x / np.float64(scale), k, similarity)
+
+
+def test_copies_and_zero_vectors(device):
+    x = torch.eye(4, device=device)[[0, 0, 1, 1, 1, 2]]
+    x = torch.cat([x.new_zeros(2, 4), x])
+    assert ts.select(x, 9).tolist() == [4, 2, 7, 0, 1, 3, 5, 6, -1]
+
+
+def test_a_huge_entry_leaves_the_rest_their_digits(device):
+    x = np.random.default_rng(1).random((30, 20))
+    x[0] = 1e17 * (np.arange(20) > 9) * np.linspace(1, 2, 20)
+    found = ts.select(torch.tensor(x, device=device), 8, similarity="precomputed")
+    assert found.tolist() == expected(x, 8, "precomputed")
+
+
+def test_leading_axes_are_broadcast(device):
+    x, scores = torch.randn(2, 1, 9, 4, device=device), torch.randn(3, 9, device=device)
+    found = ts.select(x, 3, scores=scores, targets=x[0, 0, :5], mask=torch.arange(9) % 4)
+    assert found.shape == (2, 3, 3)
+    options = {"targets": x[0, 0, :5].cpu(), "mask": np.arange(9) % 4}
+    assert found[1, 2].tolist() == expected(x[1, 0].cpu(), 3, scores=scores[2].cpu(), **options)
+    assert ts.select(x[:0], 3).shape == (0, 1, 3)
+    assert ts.select(x[0, 0, :0], 2).tolist() == [-1, -1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.int32])
+def test_other_dtypes(device, dtype):
+    x = (9 * torch.randn(30, 8, generator=torch.Generator().manual_seed(0))).to(dtype)
+    with torch.autocast(device.type, torch.bfloat16):
+        found = ts.select(x.to(device), 7)
+    assert found.tolist() == expected(x.double(), 7)
+
+
+@pytest.mark.parametrize("form", [np.ndarray.tolist, np.asfortranarray, pd.DataFrame])
+def test_other_forms(form):
+    x = np.random.default_rng(2).normal(size=(12, 3))
+    assert ts.select(form(x), np.int64(4), mask=[True] * 12).tolist() == expected(x, 4)
+
+
+@pytest.mark.parametrize("count", [1, 7])
+def test_threads_share_the_batch_or_the_problem(count):
+    x = torch.randn(count, 500, 70, generator=torch.Generator().manual_seed(1))
+    assert ts.select(x, 200)[-1].tolist() == expected(x[-1], 200)
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_inside_a_compiled_model(dynamic):
+    def prune(tokens, scores):
+        kept = ts.select(tokens * 2, tokens.shape[1] // 4, scores=scores, mask=scores > -1)
+        return tokens.gather(1, kept[..., None].expand(-1, -1, tokens.shape[2]))
+
+    compiled = torch.compile(prune, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    for size in (20, 28):
+        tokens, scores = torch.randn(3, size, 6).half().requires_grad_(), torch.rand(3, size)
+        out = compiled(tokens, scores)
+        assert torch.equal(out, prune(tokens, scores))
+        out.sum().backward()
+        assert tokens.grad.sum() == out.numel()
+
+
+def test_the_operator_is_well_formed():
+    arguments = torch.randn(2, 9, 3), 4, "facility_location", "dot", None, None, torch.rand(9), None
+    assert set(torch.library.opcheck(torch.ops.torchsub.select.default, arguments).values()) == {
+        "SUCCESS"
+    }
+
+
+@pytest.mark.parametrize("similarity", SIMILARITIES)
+def test_a_large_problem_goes_through_maximize(monkeypatch, similarity):
+    x, scores = torch.rand(2, 30, 30), torch.rand(2, 30) / 9
+    options = {"similarity": similarity, "scores": scores, "mask": scores > 0.02}
+    direct, runs = ts.select(x, 6, **options), []
+    monkeypatch.setattr(_select, "_MOST_ENTRIES", 100)
+    monkeypatch.setattr(_select, "maximize", lambda *a, **k: runs.append(1) or ts.maximize(*a, **k))
+    assert torch.equal(ts.select(x, 6, **options), direct) and len(runs) == 2
+
+
+def test_a_batch_too_large_for_memory_goes_in_parts(monkeypatch):
+    x = torch.randn(9, 100, 8)
+    whole = ts.select(x, 5)
+    monkeypatch.setenv("TORCHSUB_BACKEND", "torch")
+    monkeypatch.setattr(memory, "_SURELY_FREE", 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 0)
+    assert torch.equal(ts.select(x, 5), whole)
+
+
+def spoiled(*shape, value=torch.nan):
+    data = torch.ones(shape)
+    data[(-1,) * len(shape)] = value
+    return data
+
+
+ERRORS = {
+    r"x\[1, 4, 2\] is nan": {"x": spoiled(2, 5, 3)},
+    r"x\[4, 2\] is inf": {"x": spoiled(5, 3, value=torch.inf), "similarity": "gaussian"},
+    r"x\[4, 2\] is nan": {"x": spoiled(5, 3), "similarity": "precomputed"},
+    r"targets\[1, 2\] is nan": {"targets": spoiled(2, 3)},
+    r"scores\[4\] is -inf": {"scores": spoiled(5, value=-torch.inf)},
+    "negated distances": {"x": -torch.ones(3, 3), "similarity": "precomputed"},
+    r"x has shape \(5,\)": {"x": torch.ones(5)},
+    r"scores has shape \(4,\)": {"scores": torch.ones(4)},
+    r"targets has shape \(2, 4\)": {"targets": torch.ones(2, 4)},
+    "do not broadcast": {"x": torch.ones(2, 5, 3), "scores": torch.ones(3, 5)},
+    "k=-1 is negative": {"k": -1},
+    "k must be an integer": {"k": 0.5},
+    "needs similarity='gaussian'": {"bandwidth": 1},
+    "similarity='rbf' is unknown": {"similarity": "rbf"},
+    "mask has dtype torch.float32": {"mask": torch.ones(5)},
+}
+
+
+@pytest.mark.parametrize("message", ERRORS)
+def test_errors(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ts.select(**{"x": torch.ones(5, 3), "k": 2, **ERRORS[message]})

@@ -1,0 +1,125 @@
+"""The arguments of `select`: tensors whose leading axes count problems."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.batches import Problems
+from . import matrices
+from .arrays import host_array, stacked
+
+
+def tensor(name: str, data: Any, device: torch.device | None) -> Tensor:
+    if not isinstance(data, Tensor):
+        if hasattr(data, "tocsr"):
+            raise TypeError(f"{name} is sparse. Pass {name}.toarray(), or use ts.maximize.")
+        array = stacked(name, host_array(name, data))
+        data = torch.tensor(array) if array.dtype == bool else matrices.as_tensor(name, array)
+    if data.is_complex() or data.layout != torch.strided:
+        raise TypeError(f"{name} must be dense and real, but is {data.layout} of {data.dtype}.")
+    if data.requires_grad:
+        data = data.detach()
+    return (
+        data
+        if device is None or data.device == device
+        else data.to(device, non_blocking=data.is_cpu)
+    )
+
+
+def leading_shape(
+    x: Tensor,
+    k: int,
+    similarity: str,
+    bandwidth: float | None,
+    targets: Tensor | None,
+    scores: Tensor | None,
+    mask: Tensor | None,
+) -> tuple[int, ...]:
+    """Check all that needs no values, and return the shape of the batch."""
+    is_matrix = similarity == "precomputed"
+    if x.ndim < 2:
+        wanted = "(..., N, n)" if is_matrix else "(..., n, d)"
+        raise ValueError(f"x has shape {tuple(x.shape)}. It must be {wanted}.")
+    if k < 0:
+        raise ValueError(f"k={k} is negative.")
+    if bandwidth is not None and (similarity != "gaussian" or not 0 < bandwidth < math.inf):
+        raise ValueError(
+            f"bandwidth={bandwidth:g} must be above 0, and needs similarity='gaussian'."
+        )
+    shapes, width = [x.shape[:-2]], x.shape[-1 if is_matrix else -2]
+    if targets is not None:
+        if is_matrix:
+            raise ValueError("A precomputed matrix has the targets as its rows. Leave targets out.")
+        if targets.ndim < 2 or targets.shape[-1] != x.shape[-1]:
+            raise ValueError(
+                f"targets has shape {tuple(targets.shape)}. It must be (..., N, {x.shape[-1]})."
+            )
+        shapes.append(targets.shape[:-2])
+    for name, vector in (("scores", scores), ("mask", mask)):
+        if vector is not None:
+            if vector.ndim < 1 or vector.shape[-1] != width:
+                raise ValueError(
+                    f"{name} has shape {tuple(vector.shape)}. It must be (..., {width})."
+                )
+            shapes.append(vector.shape[:-1])
+    if mask is not None and mask.is_floating_point():
+        raise TypeError(f"mask has dtype {mask.dtype}. Pass booleans or integers: 0 for padding.")
+    if all(shape == shapes[0] for shape in shapes):
+        return tuple(shapes[0])
+    try:
+        return tuple(torch.broadcast_shapes(*shapes))
+    except RuntimeError as error:
+        listed = ", ".join(str(tuple(shape)) for shape in shapes)
+        raise ValueError(f"The arguments' leading axes do not broadcast: {listed}.") from error
+
+
+def flattened(
+    shape: tuple[int, ...],
+    x: Tensor,
+    targets: Tensor | None,
+    scores: Tensor | None,
+    mask: Tensor | None,
+) -> tuple[Any, Any, Any, Any]:
+    """Each with one leading axis: of all problems, or of 1 if they share it."""
+
+    def flat(data: Tensor | None, axes: int) -> Tensor | None:
+        if data is None or (data.ndim == axes + 1 and len(shape) == 1):
+            return data
+        own = data.shape[data.ndim - axes :]
+        if math.prod(data.shape[: data.ndim - axes]) == 1:
+            return data.reshape(1, *own)
+        return data.expand(*shape, *own).reshape(math.prod(shape), *own)
+
+    mask = mask if mask is None or mask.dtype == torch.bool else mask != 0
+    return flat(x, 2), flat(targets, 2), flat(scores, 1), flat(mask, 1)
+
+
+def explain(problems: Problems, shape: tuple[int, ...], unanswered: list[int]) -> None:
+    """Raise for the first of these problems that had candidates."""
+    for place in unanswered:
+        problem = problems.part(place, place + 1)
+        live = torch.ones(problem.shape[1], dtype=torch.bool)
+        live = live if problem.mask is None else problem.mask[0]
+        if not live.any():
+            continue
+        seen = live[:, None]
+        if problem.similarity == "precomputed":
+            seen = live & (seen if problem.masks_rows else True)
+        where = [int(i) for i in np.unravel_index(place, shape)]
+        given = ("x", problem.x, seen), ("targets", problem.targets, True)
+        for name, data, counts in (*given, ("scores", problem.scores, live)):
+            if data is not None and len(bad := (~data[0].isfinite() & counts).nonzero()):
+                value, index = data[0][tuple(bad[0])], where + bad[0].tolist()
+                raise ValueError(f"{name}{index} is {value}. Replace it, or mask it.")
+        name = f"x{where}" if where else "x"
+        if problem.similarity == "precomputed":
+            raise ValueError(
+                f"{name} has negative entries and no positive one, so every set is worth 0. "
+                "If these are negated distances, add the largest distance to them."
+            )
+        raise ValueError(f"The products of {name} overflow float64: rescale the vectors.")

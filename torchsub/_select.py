@@ -1,0 +1,169 @@
+"""Vectors in, indices out: one problem or a batch, as one torch operator."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._entries.similarities import SIMILARITIES
+from ._input import batches, checks
+from ._input.memory import Budget
+from ._maximize import maximize
+from ._methods.base import TIE
+from ._objectives.facility import FacilityLocation, from_vectors
+from ._objectives.sums import Modular
+from ._process.calls import public_call
+from .kernels import openmp
+from .kernels.backend import choose
+from .kernels.batches import Problems
+from .kernels.sources import wide
+
+_MOST_ENTRIES = 1 << 28  # of one matrix. Beyond this, `maximize` is faster as well as smaller.
+_BRIEF = 1e8  # multiplications: too few to need a display, or much memory
+
+_LIBRARY = torch.library.Library("torchsub", "DEF")
+_LIBRARY.define(
+    "select(Tensor x, SymInt k, str objective, str similarity, float? bandwidth, "
+    "Tensor? targets, Tensor? scores, Tensor? mask) -> Tensor"
+)
+
+
+def select(
+    x: Any,
+    k: int,
+    *,
+    objective: str = "facility_location",
+    similarity: str = "cosine",
+    bandwidth: float | None = None,
+    targets: Any = None,
+    scores: Any = None,
+    mask: Any = None,
+) -> Tensor:
+    """Pick k of the n vectors of each problem, by exact greedy. Return (..., k) int64 indices.
+
+    >>> import torch, torchsub as ts
+    >>> ts.select(torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]]), 2)
+    tensor([1, 2])
+
+    It works inside `torch.compile`, in half precision and on tensors that require grad. Indices are
+    on the device of `x`, in pick order, and −1 fills a short answer. Leading axes are broadcast.
+
+    On a GPU it never waits, so it cannot raise for NaN or infinity: such a problem gets only −1.
+    A problem too large for its matrix goes through `maximize`, which does wait, and may sample.
+
+    Args:
+        x: (..., n, d), or with `similarity="precomputed"` the (..., N, n) similarities.
+        objective: "facility_location".
+        similarity: "cosine", "dot", "gaussian" or "precomputed". A negative one counts as 0.
+        bandwidth: of exp(−‖x − y‖² / bandwidth²). By default, in each problem, the root mean
+            square of the distances between its rows and its candidates.
+        targets: (..., N, d), the rows to represent; by default `x` itself.
+        scores: (..., n), added to each gain.
+        mask: (..., n), false for padding, which is neither picked nor represented, and may hold
+            anything. In a square precomputed matrix it covers the rows too.
+    """
+    if not isinstance(k, torch.SymInt) and type(k) is not int:
+        k = checks.integer("k", k)
+    if bandwidth is not None and type(bandwidth) is not float:
+        bandwidth = checks.number("bandwidth", bandwidth, 0, ends="()")
+    checks.one_of("objective", objective, ("facility_location",))
+    checks.one_of("similarity", similarity, (*SIMILARITIES, "precomputed"))
+    x = batches.tensor("x", x, None)
+    targets = None if targets is None else batches.tensor("targets", targets, x.device)
+    scores = None if scores is None else batches.tensor("scores", scores, x.device)
+    mask = None if mask is None else batches.tensor("mask", mask, x.device)
+    return torch.ops.torchsub.select.default(
+        x, k, objective, similarity, bandwidth, targets, scores, mask
+    )
+
+
+def _shaped(
+    x: Tensor,
+    k: int,
+    objective: str,
+    similarity: str,
+    bandwidth: float | None,
+    targets: Tensor | None,
+    scores: Tensor | None,
+    mask: Tensor | None,
+) -> Tensor:
+    shape = batches.leading_shape(x, k, similarity, bandwidth, targets, scores, mask)
+    return x.new_empty((*shape, k), dtype=torch.int64)
+
+
+def _computed(
+    x: Tensor,
+    k: int,
+    objective: str,
+    similarity: str,
+    bandwidth: float | None,
+    targets: Tensor | None,
+    scores: Tensor | None,
+    mask: Tensor | None,
+) -> Tensor:
+    shape = batches.leading_shape(x, k, similarity, bandwidth, targets, scores, mask)
+    problems = Problems(
+        math.prod(shape),
+        *batches.flattened(shape, x, targets, scores, mask),
+        similarity,
+        bandwidth,
+        k,
+        TIE[wide(x.device)],
+    )
+    rows, columns = problems.shape
+    if not (problems.count and k and columns):
+        return x.new_full((*shape, k), -1, dtype=torch.int64)
+    if problems.count * (rows + columns) ** 2 * (x.shape[-1] + 8) < _BRIEF and not openmp.is_stale:
+        picks = choose(x.device).select(problems)
+    else:
+        with public_call("selecting"):
+            picks = _solved(problems)
+    if x.is_cpu and -1 in picks.numpy()[:, 0].tolist():
+        batches.explain(problems, shape, (picks[:, 0] < 0).nonzero()[:, 0].tolist())
+    return picks if len(shape) == 1 else picks.view(*shape, k)
+
+
+def _solved(problems: Problems) -> Tensor:
+    device, (rows, columns) = problems.x.device, problems.shape
+    kernels, budget = choose(device), Budget(device)
+    each, at_once = kernels.bytes_to_select(problems)
+    if rows * columns <= _MOST_ENTRIES and budget.fits(each * at_once):
+        return kernels.select(problems)
+    step = budget.available() // each if rows * columns <= _MOST_ENTRIES else 0
+    solve, step = (kernels.select, step) if step else (_by_maximize, 1)
+    starts = range(0, problems.count, step)
+    return torch.cat([solve(problems.part(start, start + step)) for start in starts])
+
+
+def _by_maximize(problem: Problems) -> Tensor:
+    x, (_, columns) = problem.x[0], problem.shape
+    live = torch.arange(columns, device=x.device)
+    live = live if problem.mask is None else live[problem.mask[0]]
+    picks = live.new_full((1, problem.k), -1)
+    if not len(live):
+        return picks
+    if problem.similarity == "precomputed":
+        x = (
+            x
+            if len(live) == columns
+            else x[live[:, None], live]
+            if problem.masks_rows
+            else x[:, live]
+        )
+        objective: Any = FacilityLocation(x, device=x.device)
+    else:
+        x = x if len(live) == columns else x[live]
+        rows = x if problem.targets is None else problem.targets[0]
+        objective = from_vectors(rows, x, problem.similarity, problem.bandwidth)
+    if problem.scores is not None:
+        objective = objective + Modular(problem.scores[0, live].double(), device=x.device)
+    count = min(problem.k, len(live))
+    picks[0, :count] = live[maximize(objective, count, seed=0).indices]
+    return picks
+
+
+_LIBRARY.impl("select", _computed, "CompositeExplicitAutograd")
+torch.library.register_fake("torchsub::select", _shaped, lib=_LIBRARY)
