@@ -37,6 +37,19 @@ def glosses() -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
+def patches(count: int) -> np.ndarray:
+    """Random 8 × 8 patches of the CIFAR-100 subset, with 192 values from 0 to 1."""
+    images, rng = (
+        np.load(find("cifar100/cifar100_train_5000.npz"))["images"],
+        np.random.default_rng(0),
+    )
+    windows = np.lib.stride_tricks.sliding_window_view(images, (8, 8), (1, 2))
+    places = np.unravel_index(
+        rng.choice(np.prod(windows.shape[:3]), count, False), windows.shape[:3]
+    )
+    return windows[places].reshape(count, -1) / np.float32(255)
+
+
 @cache
 def uber() -> datasets.Pickups:
     return datasets.load_uber(

@@ -27,9 +27,7 @@ def main() -> None:
     nearest = torch.cdist(patches, tokens).argmin(2)
     rebuilt = tokens.gather(1, nearest[..., None].expand_as(patches))
     is_kept = torch.zeros(patches.shape[:2]).scatter_(1, kept, 1)[..., None]
-    print(
-        f"Root mean square error of the rebuilt pixels: {(rebuilt - patches).square().mean() ** 0.5:.3f}"
-    )
+    print(f"The rebuilt pixels are off by {(rebuilt - patches).abs().mean():.1%} on average")
 
     figure = Figure(figsize=(9, 6.9), layout="constrained")
     views = {

@@ -11,13 +11,16 @@ from importlib import import_module
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from . import blocks as searches
 from . import reference, status
 from .batches import Problems
+from .blocks import Bars, Blocks, Served
 from .formulas import Formula, identity, is_compilable
-from .runs import Course, Runner
-from .sources import Rows, Source, Sparse, Tiled, wide
+from .runs import Course, Purse, Quota, Runner
+from .sources import Columns, Points, Rows, Source, Sparse, Tiled, wide
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
 _OLDEST_CARD = (7, 5)
@@ -135,6 +138,40 @@ class Backend:
         """Count the places in `mask` that score at least `scores[pick]` − `margin`."""
         return _load(self.name).count_reaching(scores, mask, pick, margin)
 
+    def nearest(
+        self, source: Source, blocks: Blocks, names: ndarray, count: int, kept: int = 1
+    ) -> tuple[ndarray, ndarray]:
+        """For each row of `blocks.ids`, which may be in one block: the int32 `names` of the columns
+        of its `count` highest entries, and the first `kept` of those entries. −1 and −∞ fill up.
+        """
+        if self.name == "numba" and isinstance(source, Points):
+            return _load(self.name).nearest(source, blocks, names, count, kept)
+        return searches.nearest(self.entries, source, blocks, names, count, kept)
+
+    def gaining(self, source: Source, blocks: Blocks, bars: Bars, room: int) -> Columns | None:
+        """The pairs that gain, or None if there are more than `room`. A column is in one block."""
+        if self.name == "numba" and isinstance(source, Points):
+            return _load(self.name).gaining(source, blocks, bars, room)
+        return searches.gaining(self.entries, source, blocks, bars, room)
+
+    def serve(self, source: Source, rows: Rows, picks: Tensor) -> Served:
+        """What these picks, of which there are some, do for these rows: exactly."""
+        if isinstance(source, Tiled) and source.has_geometry and rows.ids is not None:
+            order = picks.argsort()  # the tile may hold just these, and ties go by their index
+            tile, columns = source.exact_tile(rows.ids, picks[order])
+            columns = order.argsort() if columns is None else picks
+            served = self.serve(tile, rows._replace(ids=None), columns)
+            return (
+                served
+                if columns is picks
+                else served._replace(nearest=picks[order][served.nearest])
+            )
+        if self.name == "numba" and isinstance(source, Points):
+            served = _load(self.name).serve(source, rows, picks)
+            if served is not None:
+                return served
+        return searches.serve(self.entries, source, rows, picks)
+
     @property
     def takes_runs(self) -> bool:
         return hasattr(_load(self.name), "runner")
@@ -142,6 +179,22 @@ class Backend:
     def runner(self, course: Course, steps: int) -> Runner | None:
         """What takes about so many greedy steps in compiled code, where that would be faster."""
         return _load(self.name).runner(course, steps)
+
+    def swapped(
+        self,
+        pairs: Columns,
+        worth: ndarray,
+        bonus: ndarray,
+        picks: ndarray,
+        fixed: int,
+        limits: list[Quota | Purse],
+        sweeps: int,
+    ) -> tuple[ndarray, float]:
+        """Raise Σᵢ worthᵢ · maxₑ xᵢₑ + Σₑ bonusₑ by swaps, and say by how much. On the host only.
+
+        The first `fixed` picks stay, and `limits` is what all the picks leave.
+        """
+        return _load(self.name).swapped(pairs, worth, bonus, picks, fixed, limits, sweeps)
 
     def select(self, problems: Problems) -> Tensor:
         """Return the (B, k) picks of exact greedy, with −1 where there is none to make."""

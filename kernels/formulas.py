@@ -13,6 +13,7 @@ import torch
 
 Formula = Callable[[Any, Any, Any], Any]
 op: Any = torch
+_MODULES = [f"{__package__}.{name}" for name in ("formulas", "links", "states")]
 
 
 def identity(x: Any, a: Any, b: Any) -> Any:
@@ -48,8 +49,8 @@ def hazard(x: Any, a: Any, b: Any) -> Any:
 
 
 def is_compilable(formula: Formula) -> bool:
-    """Only the formulas here and in `states` keep to the operations that every backend has."""
-    return getattr(formula, "__module__", None) in (__name__, f"{__package__}.states")
+    """Only those here, in `links` and in `states` keep to the operations of every backend."""
+    return getattr(formula, "__module__", None) in _MODULES
 
 
 def rebound(function: Any, **names: Any) -> Any:

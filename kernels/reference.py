@@ -159,7 +159,8 @@ def _tiles(
         width += source.dimensions
     for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
         if isinstance(source, Points):
-            x = -_distances(source, source.points[ids].to(dtype), sites).to(source.dtype).to(dtype)
+            x = -_distances(source, source.points[ids].to(dtype), sites).to(source.dtype)
+            x = (source.link(x, source.knob, None) if source.link else x).to(dtype)
         else:
             assert isinstance(source, Dense)
             matrix = source.matrix

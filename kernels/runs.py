@@ -6,6 +6,7 @@ tensors, for as long as it is sure of them, and then hands back.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -25,6 +26,7 @@ class Quota(NamedTuple):
 class Purse(NamedTuple):
     costs: Tensor
     budget: float
+    spent: Sequence[float] = ()  # before the run's own picks
 
 
 class Gains(NamedTuple):

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .formulas import Formula
+
 TILE_BYTES = 32 << 20
 # Points with so few coordinates are compared in float64: it costs no more than reading an entry.
 FEW_DIMENSIONS = 4
@@ -22,6 +24,7 @@ PRODUCT_DIMENSIONS = 16
 CANCELLATION = 2.0**-6
 # The relative error allowed for in a float32 distance. The usual one is a hundredth of it.
 ROUNDING = 2.0**-16
+LINK_COST = 1.2  # nanoseconds
 METRICS = ("sqeuclidean", "euclidean", "manhattan", "chebyshev", "hamming", "jaccard")
 
 
@@ -64,6 +67,7 @@ class Source(ABC):
     is_rounded = False  # entries are computed in float32, and differ from those of `widened`
     root_error = 0.0  # times √|entry|: what rounding the coordinates themselves adds to `error`
     is_streamed = False  # the data may be larger than memory
+    has_geometry = False  # entries fall with a distance between points: see `geometry`
     may_be_infinite = False  # it is not known in advance that every entry is finite
 
     def width(self, candidates: Tensor | None) -> int:
@@ -87,6 +91,19 @@ class Source(ABC):
     def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
         """Contiguous points and sites of one dtype, and the metric that gives `widened` on them."""
         return None
+
+    def geometry(self, ids: Tensor | None) -> Geometry:
+        """For the rows `ids`, which it holds in memory."""
+        raise NotImplementedError
+
+
+class Geometry(NamedTuple):
+    """Negated distances, and what makes entries of them."""
+
+    rows: Source
+    sites: Source  # from candidate to candidate: the same object, if the rows are the candidates
+    link: Formula | None = None
+    knob: float = 0.0
 
 
 class Dense(Source):
@@ -152,6 +169,29 @@ class Sparse(Source):
         return {**vars(self), "flipped": None}
 
 
+class Columns(Source):
+    """Entries from 0 up, on the host. Column e's stand from `starts[e]` to `stops[e]`.
+
+    Only sums over all rows, runs of lazy steps and swaps read them.
+    """
+
+    def __init__(
+        self, starts: Tensor, stops: Tensor, rows: Tensor, values: Tensor, size: int
+    ) -> None:
+        self.starts, self.stops, self.rows, self.values = starts, stops, rows, values
+        self.shape, self.device, self.dtype = (size, starts.shape[0]), values.device, values.dtype
+        self.count = int((stops - starts).sum())
+        self.entry_cost = 2 * self.count / max(1, size * starts.shape[0])
+
+    @staticmethod
+    def of(columns: Any, rows: Any, values: Any, shape: tuple[int, int]) -> Columns:
+        """From three arrays with an element for each entry."""
+        order, counts = columns.argsort(kind="stable"), np.bincount(columns, minlength=shape[1])
+        arrays = counts.cumsum() - counts, counts.cumsum(), rows[order], values[order]
+        starts, stops, rows, values = map(torch.from_numpy, arrays)
+        return Columns(starts, stops, rows, values, shape[0])
+
+
 @dataclass
 class Sites:
     """The candidates' coordinates, (n, d), with what backends derive from them once."""
@@ -181,11 +221,13 @@ def distance_cost(dimensions: int, metric: str) -> float:
 
 
 class Points(Source):
-    """Entries −d(points[i], sites[e]), for one of `METRICS`.
+    """Entries −d(points[i], sites[e]), for one of `METRICS`, or `link` of that and `knob`.
 
     Points and sites are contiguous and share a dtype, float32 or float64. For "jaccard" they hold
     only 0 and 1.
     """
+
+    has_geometry = True
 
     def __init__(
         self,
@@ -194,7 +236,10 @@ class Points(Source):
         metric: str,
         tile_bytes: int = TILE_BYTES,
         precise: bool = False,
+        link: Formula | None = None,
+        knob: float = 0.0,
     ) -> None:
+        self.link, self.knob = link, knob
         self.points, self.sites, self.metric, self.tile_bytes = points, sites, metric, tile_bytes
         self.shape = (points.shape[0], sites.points.shape[0])
         self.dimensions = points.shape[1]
@@ -203,16 +248,46 @@ class Points(Source):
         self.dtype = wide(self.device) if precise else points.dtype
         self.is_rounded = self.dtype != wide(self.device)
         self.by_products = metric.endswith("euclidean") and self.dimensions > PRODUCT_DIMENSIONS
-        self.entry_cost = distance_cost(self.dimensions, metric)
+        self.entry_cost = distance_cost(self.dimensions, metric) + LINK_COST * bool(link)
         self.packed_bytes = sites.points.numel() * self.dtype.itemsize
 
     def widened(self) -> Source:
         if not self.is_rounded:
             return self
-        return Points(self.points, self.sites, self.metric, self.tile_bytes, precise=True)
+        return Points(
+            self.points, self.sites, self.metric, self.tile_bytes, True, self.link, self.knob
+        )
 
     def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
         return self.points, self.sites.points, self.metric
+
+    def unlinked(self) -> Points:
+        return self._of(self.points) if self.link else self
+
+    def geometry(self, ids: Tensor | None) -> Geometry:
+        among = self._of(self.sites.points)
+        is_same = ids is None and self.points is self.sites.points
+        return Geometry(
+            among if is_same else self._of(select(self.points, ids)), among, self.link, self.knob
+        )
+
+    def _of(self, points: Tensor) -> Points:
+        return Points(points, self.sites, self.metric, self.tile_bytes, not self.is_rounded)
+
+    @cached_property
+    def rough_dtype(self) -> torch.dtype:
+        """What is enough to find near pairs. Products around a centre lose little in float32."""
+        if self.dtype == torch.float32 or not self.by_products:
+            return self.dtype
+        some = self.sites.points[:: max(1, self.shape[1] // 64)]
+        usual = (some - self.sites.centre).abs().amax(1).median()
+        largest = max(
+            float(end.abs())
+            for t in (self.points, self.sites.points)
+            if len(t)
+            for end in t.aminmax()
+        )
+        return torch.float32 if usual > 1e-9 and largest < 1e15 else self.dtype
 
 
 class Tiled(Source):
@@ -221,3 +296,8 @@ class Tiled(Source):
     @abstractmethod
     def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
         """Return a source of just the rows `ids`, and where `candidates` stand in it."""
+
+    def exact_tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
+        """As `tile`, where the tile's `widened` entries must be this source's."""
+        exact: Any = self.widened() if self.root_error else self
+        return exact.tile(ids, candidates)

@@ -43,6 +43,7 @@ def folder(tmp_path):
         ("welfare_menu", ["--students", "5000"]),
         ("store_sites", []),
         ("prune_patches", []),
+        ("gloss_subset", ["-k", "200"]),
         ("coreset", ["--seeds", "1"]),
     ],
 )

@@ -32,9 +32,10 @@ from ._objectives.coverage import Coverage
 from ._objectives.facility import FacilityLocation
 from ._objectives.sums import ConcaveSum
 from ._optimum.refine import refine
-from ._runs.result import Result
+from ._runs.result import Result, quick_gains
 
 __all__ = ["SubsetSelector"]
+_MOST_PAIRS = 20_000**2
 
 
 class SubsetSelector(BaseEstimator):
@@ -65,7 +66,8 @@ class SubsetSelector(BaseEstimator):
 
     Attributes:
         indices_: (k,) positions in X, in pick order; with quotas, class by class.
-        gains_: (k,) what each pick added.
+        gains_: (k,) what each pick added. Among more than 20,000 samples, the first gain of
+            facility location is estimated from about 1,000 of them, which saves a whole pass.
         weights_: (k,) the sample weight that each pick stands for; None but for facility location.
     """
 
@@ -120,7 +122,8 @@ class SubsetSelector(BaseEstimator):
                 part = part[:, members] if self._is_precomputed else part
             result = self._select(part, count, shares, rng and int(rng.randint(2**31 - 1)))
             indices.append(members[result.indices.cpu().numpy()])
-            gains.append(result.gains.cpu().numpy())
+            is_large = len(members) ** 2 > _MOST_PAIRS and not self._is_precomputed
+            gains.append((quick_gains(result) if is_large else result.gains).cpu().numpy())
             if result.weights is not None:
                 weights.append(result.weights.cpu().numpy())
         self.indices_, self.gains_ = np.concatenate(indices), np.concatenate(gains)

@@ -1,8 +1,12 @@
 """Fused, vectorised and threaded Numba kernels."""
 
 from .batches.select import select as select_batch
+from .blocks.gaining import gaining
+from .blocks.nearest import nearest
+from .blocks.serving import serve
 from .reductions import entries, fold, gains
 from .runs.runner import runner
+from .swaps import swapped
 from .transpose import transpose
 from .vectors import all_within, best, count_reaching, raise_by_column, raise_state, rivals
 
@@ -12,11 +16,15 @@ __all__ = [
     "count_reaching",
     "entries",
     "fold",
+    "gaining",
     "gains",
+    "nearest",
     "raise_by_column",
     "raise_state",
     "rivals",
     "runner",
     "select_batch",
+    "serve",
+    "swapped",
     "transpose",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formulas import Formula
+from ..formulas import Formula, identity
 from ..sources import FEW_DIMENSIONS, METRICS, Points
 from .compiler import compiled, helper
 from .intrinsics import (
@@ -27,6 +27,7 @@ from .tasks import BLOCK, ROWS, ROWS_APART, Task, load_numbers
 
 # Fixed for each compiled copy of a kernel.
 formula: Any = None
+link: Any = None
 load_rows: Any = None
 STORED: Any = None
 LARGEST = False
@@ -55,6 +56,7 @@ def _task(source: Points, loops: Any, axis: int, some_rows: bool, **constants: A
     shape = {"DIMENSIONS": source.dimensions, "STORED": source.points.dtype}
     loader, metric = compiled(_load_rows, **shape), METRICS.index(source.metric)
     task = Task(values=source.points, sites=source.sites.points, axis=axis)
+    task.knob, constants["link"] = source.knob, source.link or identity
     task.kernel = compiled(loops, load_rows=loader, METRIC=metric, **shape, **constants).address
     task.base, task.each, task.most = 15.0 if some_rows else 3.0, source.entry_cost, math.inf
     return task
@@ -95,34 +97,34 @@ def _entry(block: Any, i: int, site: Any, dimensions: int, metric: int) -> float
 
 def sum_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
     use_wide_vectors()
-    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    block, sites, knob = scratch(np.float64, _END), typed(task.sites, STORED), task.knob
     for first in range(start, stop, BLOCK):
         size = minimum(BLOCK, stop - first)
         load_rows(task, first, size, block)
         for j in range(task.width):
             site, total = shifted(sites, at(task.columns, j, j) * DIMENSIONS), 0.0
             for i in range(size):
-                entry = _entry(block, i, site, DIMENSIONS, METRIC)
+                entry = link(_entry(block, i, site, DIMENSIONS, METRIC), knob, 0.0)
                 total += block[_WEIGHT + i] * formula(entry, block[_A + i], block[_B + i])
             out[j] += total
 
 
 def fold_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
     use_wide_vectors()
-    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    block, sites, knob = scratch(np.float64, _END), typed(task.sites, STORED), task.knob
     for first in range(start, stop, BLOCK):
         size, totals = minimum(BLOCK, stop - first), shifted(out, first)
         load_rows(task, first, size, block)
         for j in range(task.width):
             site, scale = shifted(sites, at(task.columns, j, j) * DIMENSIONS), task.scale[j]
             for i in range(size):
-                entry = _entry(block, i, site, DIMENSIONS, METRIC)
+                entry = link(_entry(block, i, site, DIMENSIONS, METRIC), knob, 0.0)
                 value = scale * formula(entry, block[_A + i], block[_B + i])
                 totals[i] = larger(value, totals[i]) if LARGEST else totals[i] + value
 
 
 def fill_rows(task: Task, start: int, stop: int, memory: Memory) -> None:
-    block, sites = scratch(np.float64, _END), typed(task.sites, STORED)
+    block, sites, knob = scratch(np.float64, _END), typed(task.sites, STORED), task.knob
     out, width = typed(memory, np.float64), task.width
     for first in range(start, stop, BLOCK):
         size = minimum(BLOCK, stop - first)
@@ -130,4 +132,6 @@ def fill_rows(task: Task, start: int, stop: int, memory: Memory) -> None:
         for j in range(width):
             site = shifted(sites, at(task.columns, j, j) * DIMENSIONS)
             for i in range(size):
-                out[(first + i) * width + j] = _entry(block, i, site, DIMENSIONS, METRIC)
+                out[(first + i) * width + j] = link(
+                    _entry(block, i, site, DIMENSIONS, METRIC), knob, 0.0
+                )

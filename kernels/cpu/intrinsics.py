@@ -187,6 +187,12 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
 
 
 @word
-def take_ticket(context: Any, counter: Any) -> Any:
-    """Add 1 to `counter[0]`, which threads share, and return what it was."""
-    return types.int64(counter), lambda c, b, s, a: b.atomic_rmw("add", a[0], INT64(1), "monotonic")
+def claim(context: Any, counter: Any, count: Any) -> Any:
+    """Add `count` to `counter[0]`, which threads share, and return what it was."""
+    signature = types.int64(counter, types.int64)
+    return signature, lambda c, b, s, a: b.atomic_rmw("add", a[0], a[1], "monotonic")
+
+
+@word
+def lowest_bit(context: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda c, b, s, a: b.cttz(a[0], ir.IntType(1)(1))

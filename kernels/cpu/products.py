@@ -65,8 +65,11 @@ def centre_row(context: Any, point: Any, centre: Any, size: Any, out: Any) -> An
             stop = builder.and_(count, INT64(-lanes))
             with cgutils.for_range_slice(builder, done, stop, INT64(lanes)) as (axis, _):
                 x = given.load(source, axis)
-                x = x if given.bits == wanted.bits else builder.fpext(x, wanted.type)
-                x = builder.fsub(x, wanted.load(middle, axis))
+                if given.bits > wanted.bits:  # the centre is wide too, and comes off first
+                    x = builder.fptrunc(builder.fsub(x, given.load(middle, axis)), wanted.type)
+                else:
+                    x = x if given.bits == wanted.bits else builder.fpext(x, wanted.type)
+                    x = builder.fsub(x, wanted.load(middle, axis))
                 wanted.store(x, target, axis)
                 builder.store(wanted.call("fmuladd", x, x, builder.load(total)), total)
             done = stop
@@ -74,6 +77,24 @@ def centre_row(context: Any, point: Any, centre: Any, size: Any, out: Any) -> An
         return builder.fadd(*totals)
 
     return out.dtype(point, centre, types.int64, out), generate
+
+
+@word
+def above(context: Any, entries: Any, bar: Any, count: Any) -> Any:
+    """A bit for each of the first `count` of W entries that reaches `bar`, rounded as they are."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors = _Vectors(
+            context, builder, entries.dtype, panel_width(entries.dtype.bitwidth // 8)
+        )
+        level = vectors.splat(context.cast(builder, arguments[1], types.float64, entries.dtype))
+        bits = builder.fcmp_ordered(">=", vectors.load(arguments[0], INT64(0)), level)
+        bits = builder.zext(builder.bitcast(bits, ir.IntType(vectors.lanes)), INT64)
+        is_short = builder.icmp_signed("<", arguments[2], INT64(vectors.lanes))
+        spare = builder.shl(INT64(-1), builder.select(is_short, arguments[2], INT64(vectors.lanes)))
+        return builder.and_(bits, builder.not_(spare))
+
+    return types.int64(entries, types.float64, types.int64), generate
 
 
 @word

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..formulas import Formula
 from ..reference import column_factors
-from ..sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse
+from ..sources import FEW_DIMENSIONS, Columns, Dense, Points, Rows, Source, Sparse
 from . import dense, few_dimensions, many_dimensions, sparse
 from .tasks import ROWS, ROWS_APART, perform
 
@@ -17,7 +17,13 @@ def tasks_for(source: Source) -> Any:
     """The module that makes this source's tasks, or None if its tiles go through Python."""
     if isinstance(source, Points):
         return few_dimensions if source.dimensions <= FEW_DIMENSIONS else None
-    return sparse if isinstance(source, Sparse) else dense if isinstance(source, Dense) else None
+    return (
+        sparse
+        if isinstance(source, Sparse | Columns)
+        else dense
+        if isinstance(source, Dense)
+        else None
+    )
 
 
 def gains(

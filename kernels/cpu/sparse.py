@@ -1,10 +1,9 @@
 """Kernels over compressed rows. A few candidates on all rows go through the columns instead."""
 
-import math
 from typing import Any
 
 from ..formulas import Formula
-from ..sources import Sparse
+from ..sources import Columns, Sparse
 from .compiler import compiled
 from .intrinsics import as_float64, at, maximum, typed
 from .structs import Doubles, Memory
@@ -17,20 +16,22 @@ STORED: Any = None
 LARGEST = False
 
 
-def summing(source: Sparse, formula: Formula, some_rows: bool, some_columns: bool) -> Task:
+def summing(
+    source: Sparse | Columns, formula: Formula, some_rows: bool, some_columns: bool
+) -> Task:
     """On some rows, it sums all the columns."""
-    if some_columns and not some_rows:
-        return _task(source.by_columns(transpose), sum_by_columns, COLUMNS, formula=formula)
+    if isinstance(source, Columns) or (some_columns and not some_rows):
+        return _by_columns(source, sum_by_columns, COLUMNS, formula=formula)
     return _task(source, sum_by_rows, ROWS_APART, formula=formula)
 
 
 def folding(
-    source: Sparse, formula: Formula, largest: bool, some_rows: bool, some_columns: bool
+    source: Sparse | Columns, formula: Formula, largest: bool, some_rows: bool, some_columns: bool
 ) -> Task:
     """On some rows, `scale` covers all the columns, and is 0 for those to leave out."""
     constants = {"formula": formula, "LARGEST": largest}
-    if some_columns and not some_rows:
-        return _task(source.by_columns(transpose), fold_by_columns, COLUMNS_IN_TURN, **constants)
+    if isinstance(source, Columns) or (some_columns and not some_rows):
+        return _by_columns(source, fold_by_columns, COLUMNS_IN_TURN, **constants)
     return _task(source, fold_by_rows, ROWS, **constants)
 
 
@@ -39,11 +40,22 @@ def copying(source: Sparse) -> Task:
     return _task(source, copy_rows, ROWS)
 
 
+def _by_columns(source: Sparse | Columns, loops: Any, axis: int, **constants: Any) -> Task:
+    if isinstance(source, Sparse):
+        task = _task(source.by_columns(transpose), loops, axis, **constants)
+        task.stops = task.starts[1:]
+        return task
+    task = Task(starts=source.starts, stops=source.stops, indices=source.rows, values=source.values)
+    task.kernel, task.axis = compiled(loops, STORED=source.dtype, **constants).address, axis
+    task.base = 10 + 1.5 * source.count / max(1, source.shape[1])
+    return task
+
+
 def _task(source: Sparse, loops: Any, axis: int, **constants: Any) -> Task:
     task = Task(starts=source.starts, indices=source.columns, values=source.values.contiguous())
     task.kernel, task.axis = compiled(loops, STORED=source.dtype, **constants).address, axis
     task.column_stride = source.dtype.itemsize  # in bytes
-    task.base, task.most = 10 + 1.5 * source.row_length, math.inf
+    task.base = 10 + 1.5 * source.row_length
     return task
 
 
@@ -61,7 +73,7 @@ def sum_by_columns(task: Task, start: int, stop: int, out: Doubles) -> None:
     weight, a, b = task.weight, task.a, task.b
     for j in range(start, stop):
         total, column = 0.0, at(task.columns, j, j)
-        for place in range(starts[column], starts[column + 1]):
+        for place in range(starts[column], task.stops[column]):
             i, x = rows[place], as_float64(values[place])
             total += at(weight, i, 1.0) * formula(x, at(a, i, 0.0), at(b, i, 0.0))
         out[j] += total
@@ -82,7 +94,7 @@ def fold_by_columns(task: Task, start: int, stop: int, out: Doubles) -> None:
     starts, rows, values = task.starts, task.indices, typed(task.values, STORED)
     for j in range(start, stop):
         column, scale = task.columns[j], task.scale[j]
-        for place in range(starts[column], starts[column + 1]):
+        for place in range(starts[column], task.stops[column]):
             i, x = rows[place], as_float64(values[place])
             value = scale * formula(x, at(task.a, i, 0.0), at(task.b, i, 0.0))
             out[i] = maximum(out[i], value) if LARGEST else out[i] + value

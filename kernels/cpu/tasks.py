@@ -16,9 +16,9 @@ from .compiler import compiled, routine
 from .intrinsics import (
     at,
     call,
+    claim,
     minimum,
     shifted,
-    take_ticket,
     typed,
     use_no_vectors,
     use_wide_vectors,
@@ -45,10 +45,12 @@ class Task(Struct):
     values: Memory  # stored entries, or the rows' coordinates
     sites: Memory
     starts: Longs
+    stops: Longs  # of columns
     indices: Ints
     row_stride: int
     column_stride: int
     sign: float
+    knob: float
 
     size: int
     ids: Longs
@@ -139,7 +141,7 @@ def launch(task: Task, team: Team, memory: Memory) -> None:
 def _member(team: Team) -> None:
     use_no_vectors()
     while True:
-        lane = take_ticket(team.ticket)
+        lane = claim(team.ticket, 1)
         if lane >= team.lanes:
             return
         out = shifted(team.out, lane * team.stride)

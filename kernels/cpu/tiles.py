@@ -30,6 +30,7 @@ from .structs import Longs, Memory, Struct, addresser
 # Fixed for each compiled copy of a kernel.
 STORED: Any = None
 NUMBER: Any = None
+CENTRE: Any = None
 finish: Any = None
 squared_distance: Any = None
 MODE, WIDTH, METRIC = PRODUCTS, 0, 0
@@ -47,7 +48,7 @@ PADDING = 16  # numbers after each centred row: against cache aliasing, and for 
 
 
 class Tile(Struct):
-    """What one thread needs to compute entries. All `Memory` but the first two is in NUMBER."""
+    """What one thread needs to compute entries. `Memory` after `centre` is in NUMBER."""
 
     points: Memory
     sites: Memory
@@ -67,6 +68,7 @@ class Tile(Struct):
     left: int  # the first candidate of the tile; a panel starts there
     width: int
     stride: int  # of the output
+    known: int  # rows up to here may be prefetched, if that is beyond the range
 
 
 def kernels_for(source: Points, dtype: torch.dtype | None = None) -> tuple[Any, Any]:
@@ -74,7 +76,8 @@ def kernels_for(source: Points, dtype: torch.dtype | None = None) -> tuple[Any, 
     dtype = dtype or source.dtype
     stored, width = source.points.dtype, products.panel_width(dtype.itemsize)
     mode = PRODUCTS if source.by_products else _MODES.get(source.metric, products.SQUARES)
-    shape = {"STORED": stored, "NUMBER": dtype, "WIDTH": width}
+    shape: dict[str, Any] = {"STORED": stored, "NUMBER": dtype, "WIDTH": width}
+    shape["CENTRE"] = max(dtype, stored, key=lambda kind: kind.itemsize)
     ending = compiled(
         _finish,
         exact=True,
@@ -105,7 +108,7 @@ def give_scratch(tile: Tile, height: int, dtype: torch.dtype) -> Tile:
 def pack_panels(tile: Tile, start: int, stop: int) -> None:
     use_wide_vectors()
     size, centred = tile.dimensions, typed(tile.centred, NUMBER)
-    sites, centre = typed(tile.sites, STORED), typed(tile.centre, NUMBER)
+    sites, centre = typed(tile.sites, STORED), typed(tile.centre, CENTRE)
     for panel in range(start, stop):
         for lane in range(WIDTH):  # spare lanes repeat the last candidate
             j = minimum(panel * WIDTH + lane, tile.packed - 1)
@@ -129,13 +132,18 @@ def fill_tile(tile: Tile, start: int, stop: int, memory: Memory) -> None:
             point = shifted(points, at(tile.ids, top + i, top + i) * size)
             row = shifted(centred, i * (size + PADDING))
             typed(tile.lengths, NUMBER)[i] = centre_row(
-                point, typed(tile.centre, NUMBER), size, row
+                point, typed(tile.centre, CENTRE), size, row
             )
         for left in range(0, tile.width, WIDTH):
             panel = shifted(typed(tile.panels, NUMBER), (tile.left + left) * size)
             for block in range(0, count, BLOCK_ROWS):
                 if left + WIDTH >= tile.width:  # the last panel: rows come next
-                    expect_rows(tile, top + height + block, stop, size * size_of(STORED))
+                    expect_rows(
+                        tile,
+                        top + height + block,
+                        maximum(stop, tile.known),
+                        size * size_of(STORED),
+                    )
                 elif block < 2 * BLOCK_ROWS:  # a panel has two cache lines for each coordinate
                     coming = address_of(shifted(panel, WIDTH * size))
                     expect_lines(tile.soon, size, coming + block // BLOCK_ROWS * 64 * size)

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from .. import sources
 from ..sources import Dense, Points
-from .launch import capability
+from .launch import capability, device_function
 
 STORED, DOUBLE, SINGLE = (tl.constexpr(kind) for kind in range(3))
 NEGATE, ROOT, PRODUCTS = (tl.constexpr(1 << bit) for bit in range(3))
@@ -32,15 +32,19 @@ def describe(source: Dense | Points, narrow: bool) -> tuple[tuple[Any, ...], dic
     if isinstance(source, Dense):
         matrix = source.matrix
         arguments = matrix, matrix, matrix, *matrix.stride(), NEGATE.value * (source.sign < 0)
-        return arguments, {**constants, "KIND": STORED.value}
+        return (*arguments, matrix), {**constants, "KIND": STORED.value, "LINK": None}
     mode = _MODES[source.metric].value + PRODUCTS.value * source.by_products
     arguments = source.points, source.sites.points, source.sites.centre, source.dimensions, 1, mode
+    link = source.link and device_function(source.link)
+    arguments += (
+        source.points.new_full((1,), source.knob, dtype=torch.float64) if link else source.points,
+    )
     if source.dtype == torch.float64:
-        return arguments, {**constants, "KIND": DOUBLE.value}
+        return arguments, {**constants, "KIND": DOUBLE.value, "LINK": link}
     # Left alone, a float32 product would use TF32, which keeps only 10 bits.
     precision = "tf32x3" if capability(source.device) >= (8, 0) else "ieee"
     constants = {"BLOCK_ROWS": 64, "BLOCK_COLUMNS": 32, "PRECISION": precision, "num_warps": 8}
-    return arguments, {**constants, "KIND": SINGLE.value}
+    return arguments, {**constants, "KIND": SINGLE.value, "LINK": link}
 
 
 @triton.jit
@@ -51,11 +55,13 @@ def load_tile(
     row_stride: tl.tensor,
     column_stride: tl.tensor,
     mode: tl.tensor,
+    knob_ptr: tl.tensor,
     rows: tl.tensor,
     columns: tl.tensor,
     row_ok: tl.tensor,
     column_ok: tl.tensor,
     KIND: tl.constexpr,
+    LINK: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
     """Return the entries of (rows, columns) as float64. For points, `row_stride` is d."""
@@ -83,6 +89,8 @@ def load_tile(
         if (mode & ROOT) != 0:
             total = tl.sqrt(total)
         tile = -total.to(tl.float64)
+        if LINK is not None:
+            tile = LINK(tile, tl.load(knob_ptr), 0.0)
     return tile
 
 

@@ -16,6 +16,7 @@ import torch.distributed as dist
 import torchsub as ts
 from torchsub._methods import exact
 from torchsub._objectives.base import oracle_of
+from torchsub._optimum import neighborhoods
 from torchsub._oracle.statistics import importance_of
 
 SCENARIO, RANK, RANKS, FOLDER = sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4])
@@ -109,6 +110,21 @@ def answers():
     assert len(set(everyone(tuple(share.ids.tolist())))) == RANKS  # each rank draws its own rows
 
 
+def levels():
+    for dimensions in (2, 20):
+        x = plain.blobs(9000, dimensions)
+        sites = x[:2100]
+        mine = x[MINE] if RANK else sites  # one rank's rows are the candidates themselves
+        whole = ts.FacilityLocation.from_points(np.vstack(everyone(mine)), sites)
+        sharded = ts.Sharded(ts.FacilityLocation.from_points(mine, sites if RANK else None))
+        ours = ts.maximize(sharded, 120, method=ts.Adaptive(), seed=0)
+        neighborhoods._LARGE_TABLE = 0
+        better = ts.refine(ours)
+        assert everyone(better.indices.tolist()) == [better.indices.tolist()] * RANKS
+        assert ours.cost == pytest.approx(ts.evaluate(whole, ours.indices).cost)
+        assert better.cost < ours.cost < 1.02 * ts.maximize(whole, 120, method=ts.Greedy()).cost
+
+
 def everyone(value):
     values = [None] * RANKS
     dist.all_gather_object(values, value)
@@ -172,6 +188,6 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", (FOLDER / "store").as_uri(), timedelta(seconds=240), RANKS, RANK
     )
-    {"answers": answers, "faults": faults, "killed": lost, "stuck": lost}[SCENARIO]()
+    {"answers": answers, "faults": faults, "levels": levels}.get(SCENARIO, lost)()
     print("finished", flush=True)
     os._exit(0)  # a broken group cannot be shut down in order

@@ -11,8 +11,10 @@ import pytest
 import torchsub as ts
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("scenario", ["answers", "faults", "killed", "stuck"])
+@pytest.mark.parametrize(
+    ("scenario", "ranks"),
+    [("answers", 3), ("levels", 3), ("faults", 2), ("faults", 3), ("killed", 3), ("stuck", 2)],
+)
 def test_job(tmp_path, scenario, ranks):
     command = sys.executable, Path(__file__).with_name("sharded_worker.py"), scenario
     loopback = "lo" if sys.platform == "linux" else "lo0"

@@ -10,9 +10,7 @@ from torch import Tensor
 from .._input import domain, matrices
 from .._input.memory import Budget
 from ..kernels.backend import choose
-from ..kernels.sources import Dense, Points, Rows, Source, Sparse, Tiled, select, wide
-
-EARTH_RADIUS = 6371.0088  # the mean, in kilometres
+from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled, select, wide
 
 
 class Derived(Tiled):
@@ -26,18 +24,6 @@ class Derived(Tiled):
 
     def inner_tile(self, ids: Tensor, candidates: Tensor | None) -> Tensor:
         return self.kernels.entries(self.inner, Rows(ids.shape[0], ids), candidates)
-
-
-class Arcs(Derived):
-    """Great-circle distances, from the chords between points on the unit sphere."""
-
-    def __init__(self, chords: Points) -> None:
-        super().__init__(chords)
-        self.entry_cost = 4.0
-
-    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
-        negated = self.inner_tile(ids, candidates)
-        return Dense(negated.mul_(0.5).clamp_(min=-1).asin_().mul_(2 * EARTH_RADIUS)), None
 
 
 class _Reordered(Derived):

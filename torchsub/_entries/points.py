@@ -19,6 +19,8 @@ from .._input.memory import Budget
 from ..kernels.backend import choose
 from ..kernels.sources import (
     FEW_DIMENSIONS,
+    LINK_COST,
+    Geometry,
     Points,
     Rows,
     Sites,
@@ -85,8 +87,10 @@ class StreamedPoints(Stream):
         self.dimensions, self.may_be_infinite = points.shape[1], callable(space.metric)
         self.is_rounded = space.dtype != self.dtype and not callable(space.metric)
         self.is_rounded &= self.dimensions > FEW_DIMENSIONS or space.loses_digits
+        self.has_geometry = not callable(space.metric)
         self.root_error = _MOVED * space.loses_digits
         self.entry_cost = distance_cost(self.dimensions, str(space.metric))
+        self.entry_cost += LINK_COST * (space.metric == "haversine")
         self.packed_bytes = 2 * len(sites) * self.dimensions * space.dtype.itemsize
 
     @cached_property
@@ -106,6 +110,17 @@ class StreamedPoints(Stream):
             sites, also_fits = self.sites
         precise = self.is_precise or not (fits and also_fits)
         return self.space.source(points, sites, precise), candidates
+
+    def geometry(self, ids: Tensor | None) -> Geometry:
+        sites, fits = self.sites
+        if self.raw_sites is self.data:
+            return self.space.source(sites.points, sites, not fits).geometry(ids)
+        ids = torch.arange(self.shape[0], device=self.device) if ids is None else ids
+        points = sites.points.new_empty((len(ids), sites.points.shape[1]))
+        for place, some, _ in Rows(len(ids), ids).pieces(self.tile_rows(0), self.device):
+            points[place], also_fits = self.space.embed("points", self.read("points", some), some)
+            fits &= also_fits
+        return self.space.source(points, sites, not fits).geometry(None)
 
     def widened(self) -> StreamedPoints:
         if not self.is_rounded:

@@ -13,11 +13,13 @@ from torch import Tensor
 from .._input import checks, matrices
 from .._input.domain import Domain
 from .._input.memory import Budget
+from ..kernels import links
 from ..kernels.backend import choose
 from ..kernels.sources import FEW_DIMENSIONS, METRICS, Points, Sites, Source, wide
-from .computed import Arcs, Measured
+from .computed import Measured
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
+EARTH_RADIUS = 6371.0088  # the mean, in kilometres
 ANGULAR = ("cosine", "correlation")
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
 _NAMES = (*METRICS, *ANGULAR, "haversine", *_ALIASES)
@@ -103,7 +105,9 @@ class Space:
             return Measured(points, sites.points, self.metric, self.budget)
         base = "sqeuclidean" if self.metric in ANGULAR else self.metric
         if self.metric == "haversine":
-            return Arcs(Points(points, sites, "euclidean", self.budget.tile_bytes))
+            return Points(
+                points, sites, "sqeuclidean", self.budget.tile_bytes, True, links.arc, EARTH_RADIUS
+            )
         return Points(points, sites, base, self.budget.tile_bytes, precise)
 
     def _embedded_directions(self, points: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ..kernels.backend import choose
 from ..kernels.sources import (
     CANCELLATION,
     Dense,
+    Geometry,
     Points,
     Rows,
     Sites,
@@ -24,28 +25,37 @@ _ROWS_AT_ONCE = 48  # few enough to use few coordinates between them
 
 
 def between(points: Sparse, sites: Sparse, metric: str, budget: Budget) -> Source:
-    x, y = _as_scipy(points), _as_scipy(sites)
+    x = _as_scipy(points)
+    y = x if sites is points else _as_scipy(sites)
     if metric in ("manhattan", "chebyshev", "hamming"):
         return _ByCoordinates(x, y, metric, budget)
     if metric in ("jaccard", "correlation"):
         return _ByOverlap(x, y, metric, budget)
     if metric == "cosine":
-        x, y = _directions(x), _directions(y)
+        x, y = (_directions(x),) * 2 if y is x else (_directions(x), _directions(y))
     return _BySquares(x, y, metric, budget)
 
 
 class _SparsePoints(Tiled):
-    entry_cost = 8.0
+    entry_cost, has_geometry = 8.0, True
 
     def __init__(self, points: Any, sites: Any, metric: str, budget: Budget) -> None:
         self.points, self.sites, self.metric = points, sites, metric
         self.shape, self.device = (points.shape[0], sites.shape[0]), budget.device
         self.dtype, self.tile_bytes = wide(self.device), budget.tile_bytes // 2
+        self.budget = budget
 
     def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
         columns = np.arange(self.shape[1]) if candidates is None else candidates.cpu().numpy()
         distances = self.distances(ids.cpu().numpy(), columns, candidates is None)
         return Dense(torch.from_numpy(distances).to(self.device, self.dtype), -1.0), None
+
+    def geometry(self, ids: Tensor | None) -> Geometry:
+        if ids is None and self.points is self.sites:
+            return Geometry(self, self)
+        kind, rest = type(self), (self.sites, self.metric, self.budget)
+        rows = self if ids is None else kind(self.points[ids.cpu().numpy()], *rest)
+        return Geometry(rows, kind(self.sites, *rest))
 
     def distances(self, rows: np.ndarray, columns: np.ndarray, is_all: bool) -> np.ndarray:
         raise NotImplementedError
@@ -89,7 +99,8 @@ class _BySquares(_SparsePoints):
 class _ByOverlap(_SparsePoints):
     def __init__(self, points: Any, sites: Any, metric: str, budget: Budget) -> None:
         if metric == "jaccard":
-            points, sites = ((m != 0).astype(float) for m in (points, sites))
+            is_same, points = points is sites, (points != 0).astype(float)
+            sites = points if is_same else (sites != 0).astype(float)
         super().__init__(points, sites, metric, budget)
         self.products, self.sums = _Products(points, sites), (_row_sums(points), _row_sums(sites))
 

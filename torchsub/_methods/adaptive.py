@@ -14,6 +14,7 @@ from .._oracle.sampling import Uniform
 from .base import Choice, Method, Options, Run, Step
 from .exact import exact_step
 from .focus import Focus
+from .levels import step as levels
 from .search import UpdateSearch
 
 _USUAL_TOLERANCE = 0.05
@@ -38,6 +39,10 @@ class Adaptive(Method):
     too, whenever it shows no gain or proves to be mostly noise. Where a few rows hold much of what
     is left to gain, such as outliers or the last uncovered ones, samples lean towards them.
 
+    For facility location on points, with 48 picks or more among at least 2,048 candidates, it
+    works in levels instead, in nearly linear time: the picks so far serve as an index, and a
+    sample of rows meets only the candidates in its nearest cells.
+
     It is guaranteed that the picks are feasible, and that a step gains nothing only if no feasible
     candidate would gain anything. Closeness to exact greedy is measured, not proved.
 
@@ -47,7 +52,7 @@ class Adaptive(Method):
 
     Args:
         tolerance: the share of a step's best gain that may be given up. Halving it doubles the
-            first sample, and 0 is exact greedy.
+            samples and the search, and 0 is exact greedy.
     """
 
     tolerance: float = _USUAL_TOLERANCE
@@ -67,6 +72,9 @@ class Adaptive(Method):
 
     def _start(self, run: Run, thorough: bool) -> Step:
         rows = self._screen_rows(run)
+        if self.tolerance and levels.suits(run):
+            run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)
+            return levels.Levels(run, _USUAL_TOLERANCE / self.tolerance)
         if _is_most(run, rows):
             return exact_step(run)
         run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)  # to compare finished sets on

@@ -35,7 +35,7 @@ class Options(NamedTuple):
 
 
 class Choice(NamedTuple):
-    pick: Tensor  # (1,)
+    pick: Tensor  # (1,), or several steps' if there is no stopping rule
     estimate: Estimate  # of its gain, as the method saw it
 
     @property

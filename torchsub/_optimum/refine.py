@@ -15,6 +15,7 @@ from .._process.progress import Progress
 from .._runs.greedy import Trail
 from .._runs.result import Result, record_of
 from .._runs.solve import solve
+from . import neighborhoods
 from .relaxation import Lagrangian, Relaxation
 from .swaps import PlainSwaps, TrackedSwaps, swaps_for
 from .thrift import cheapened
@@ -57,7 +58,13 @@ def refine(
             return has_target and run.reaches(oracle.value(torch.cat([problem.initial, picks])))
 
         if len(best) and (problem.spending is None or not is_enough(best)):
-            best = _search(swaps_for(run, len(best)), best, restarts)
+            if neighborhoods.suits(run, len(best)):
+                near = neighborhoods.NeighborhoodSwaps(run, len(best))
+                best = near.descend(best)
+                if restarts or not problem.takes_every_step:
+                    best = _search(near, best, restarts)
+            else:
+                best = _search(swaps_for(run, len(best)), best, restarts)
         if is_enough(best):
             best = cheapened(run, best)
         return Result(run, result.method, Trail(best))
@@ -121,6 +128,8 @@ def _filled(run: Run, picks: Tensor) -> Tensor:
     room, least = problem.steps - len(picks), None if run.oracle.traits.monotone else 0.0
     rest = Run(replace(problem, k=room, steps=room, initial=taken, min_gain=least), 0)
     with Progress("filling") as progress:
-        more = solve(rest, Greedy(), progress)[1].picks
+        more = solve(rest, None if neighborhoods.suits(run, len(taken)) else Greedy(), progress)[
+            1
+        ].picks
     run.calls = run.calls + rest.calls
     return torch.cat([picks, more])

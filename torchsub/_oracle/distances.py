@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._entries import neighbors as lists
 from .._entries.unreachable import Reach, Routes
+from .._input import checks
 from .._input.memory import Budget
 from ..kernels import formulas
 from ..kernels.sources import Rows, Source, wide
@@ -18,6 +19,9 @@ from .fused import FusedPart, ServingPart
 from .fused_terms import RuleTerms
 from .rules import Best
 from .terms import Terms
+
+_MANY_PICKS = 48
+_LONG_PASS = 1.2e11  # nanoseconds on one core
 
 
 class DistancePart(ServingPart):
@@ -85,6 +89,12 @@ class DistancePart(ServingPart):
             return self.narrow.offset(ids, boost)
         if ids is None and self.known_offset is not None:
             return self.known_offset
+        if ids is None and self.shape[0] * self.shape[1] * self.source.entry_cost > _LONG_PASS:
+            checks.warn(
+                f"This reads all {self.shape[0] * self.shape[1]:.2g} pairs, which can take very "
+                "long. The value, the first gain and stopping rules need each row's farthest "
+                "candidate; cost, assignments, weights and estimated_gains do not."
+            )
         pieces = self.open(ids, boost).pieces()
         offset = sum(piece.total(piece.exactly_farthest()) for piece in pieces)
         if ids is None:
@@ -103,11 +113,28 @@ class DistancePart(ServingPart):
     def cost(self, picks: Tensor) -> Tensor:
         """Σᵢ weightᵢ · the distance to the nearest pick."""
         total = torch.zeros((), dtype=wide(self.device), device=self.device)
+        if self.has_quick_reports(picks):
+            for _, rows, served in self.served(picks):
+                total -= served.best.sum() if rows.weight is None else served.best @ rows.weight
+            return total + 0.0
         for terms in self.widened().open().pieces():
             total -= terms.value(picks)
             if self.unserved > -math.inf and terms.total((terms.state <= self.unserved).to(total)):
                 return total + math.inf
         return total + 0.0  # no negative zero
+
+    def trace(self, picks: Tensor) -> Tensor:
+        if not self.has_quick_reports(picks):
+            return super().trace(picks)
+        empty = torch.zeros(len(picks), dtype=wide(self.device), device=self.device)
+        return sum((served.gains for _, _, served in self.served(picks)), empty)
+
+    def merit(self, picks: Tensor) -> Tensor:
+        return -self.cost(picks) if self.has_quick_reports(picks) else super().merit(picks)
+
+    def has_quick_reports(self, picks: Tensor) -> bool:
+        """With many picks, one search for each row's nearest serves all reports."""
+        return self.origin.has_geometry and picks.shape[0] >= _MANY_PICKS
 
     def is_signed(self) -> bool:
         """Whether some distance is negative, as given ones and a function's can be."""

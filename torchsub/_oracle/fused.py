@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._entries.computed import reordered
 from .._entries.precision import grain_of
 from .._input.memory import Budget
 from ..kernels.backend import choose
+from ..kernels.blocks import Served
 from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled
 from .fused_terms import CoverageTerms, RuleTerms, ScoreTerms, is_costly
 from .own_terms import Recipe
@@ -61,6 +63,7 @@ class FusedPart(Part):
     def reading(self: Kind, source: Source) -> Kind:
         """A copy with other entries."""
         twin = copy.copy(self)
+        vars(twin).pop("last_served", None)
         twin.adopt(source)
         return twin
 
@@ -150,11 +153,13 @@ class FusedPart(Part):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the stored matrix, which can be computed again."""
-        return {**vars(self), "source": self.origin, "stored_bytes": 0}
+        return {**vars(self), "source": self.origin, "stored_bytes": 0, "last_served": None}
 
 
 class ServingPart(FusedPart):
     """Facility location: each row is served by its best pick."""
+
+    last_served: tuple[Tensor, list[tuple[slice, Rows, Served]]] | None = None
 
     @property
     def unserved(self) -> float:
@@ -164,11 +169,27 @@ class ServingPart(FusedPart):
     def assignments(self, picks: Tensor) -> Tensor:
         """Each row's best pick, the lowest index among equals; −1 if none is of any use to it."""
         out = torch.full((self.shape[0],), -1, device=self.device)
-        picks, rows = picks.sort().values, Rows(self.shape[0] * bool(len(picks)))
-        for place, tile in self.kernels.tiles(self.widened().source, rows, picks):
-            best, which = tile.max(1)
-            out[place] = picks[which].masked_fill(best <= self.unserved, -1)
+        for place, _, served in self.served(picks) if len(picks) else ():
+            out[place] = served.nearest.masked_fill(served.best <= self.unserved, -1)
         return out
+
+    def served(self, picks: Tensor) -> Iterator[tuple[slice, Rows, Served]]:
+        """What some picks do for each run of rows. The last answer is kept, if there is room."""
+        rows, source, kept = self.rows(None, None), self.origin, self.last_served
+        if kept is not None and torch.equal(kept[0], picks):
+            yield from kept[1]
+            return
+        room = (self.budget.available() - self.needed_bytes(0)) // _ROW_BYTES
+        step = max(1024, min(room, _STREAMED_ROWS))
+        if isinstance(source, Tiled):
+            step = min(step, source.tile_rows(len(picks)))
+        is_kept, answers = rows.size <= min(room, 16 * _STREAMED_ROWS), []
+        for place, ids, piece in rows.pieces(step, self.device):
+            answer = place, piece, self.kernels.serve(source, piece._replace(ids=ids), picks)
+            answers += [answer] * is_kept
+            yield answer
+        if is_kept:
+            self.last_served = picks.clone(), answers
 
     def widened(self) -> ServingPart:
         return self

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._distributed.ranks import ALONE
 from ..kernels import formulas
 from ..kernels.runs import Gains, Position
 from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, select
@@ -24,7 +23,7 @@ class FusedBatch:
         rule, source = (Score(), None) if terms is None else (terms.rule, _stored(terms))
         self.gains = Gains(
             source,
-            terms and terms.part.origin,
+            None if terms is None else terms.part.origin,
             rule.gain,
             rule.load,
             rule.largest,
@@ -40,7 +39,7 @@ class FusedBatch:
     def of(batch: Batch) -> FusedBatch | None:
         oracle = batch.oracle
         summed = [(c, terms) for c, terms in batch.terms if not isinstance(terms, ScoreTerms)]
-        if oracle.ranks is not ALONE or oracle.traits.guided or len(summed) > 1:
+        if not oracle.is_alone or oracle.traits.guided or len(summed) > 1:
             return None
         if not summed:
             return FusedBatch(batch, 1.0, None)

@@ -60,6 +60,11 @@ class Oracle:
     def shape(self) -> tuple[int, int]:
         return self.rows, self.candidates.size
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether all the rows are held here."""
+        return self.ranks is ALONE
+
     def widened(self) -> Oracle:
         """The same F, with any distances computed in float64, and all of them read."""
         if not (self.traits.rounded or self.traits.guided):
@@ -75,13 +80,21 @@ class Oracle:
         """F of distinct `picks`, on all rows and in float64."""
         if not len(picks):
             return 0.0
-        return self.value_of(float(self.widened().total(lambda terms: terms.value(picks))))
+        return self.value_of(self.merit(picks))
 
-    def trace(self, picks: Tensor, start: int) -> Tensor:
-        """What each of `picks[start:]` adds to those before it, on all rows and in float64."""
-        gains = self.widened().total(lambda terms: terms.trace(picks))
+    def merit(self, picks: Tensor) -> float:
+        return float(self.sum(sum((c * part.merit(picks) for c, part in self.parts), self.zeros())))
+
+    def trace(self, picks: Tensor, start: int, offset: float | None = None) -> Tensor:
+        """What each of `picks[start:]` adds to those before it, on all rows and in float64.
+
+        An estimate of the `offset` saves the pass that the very first gain can take.
+        """
+        gains = self.sum(
+            sum((c * part.trace(picks) for c, part in self.parts), self.zeros(len(picks)))
+        )
         if len(gains) and not start:
-            gains[0] += self._offset()
+            gains[0] += self._offset() if offset is None else offset
         return gains[start:]
 
     def value_of(self, merit: Any) -> Any:

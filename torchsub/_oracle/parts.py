@@ -86,6 +86,14 @@ class Part(ABC):
         """
         return 0.0
 
+    def merit(self, picks: Tensor) -> Tensor:
+        """The value of some picks on all rows, in float64, short of the offset."""
+        return torch.stack([piece.value(picks) for piece in self.widened().open().pieces()]).sum(0)
+
+    def trace(self, picks: Tensor) -> Tensor:
+        """What each adds to that, in turn."""
+        return torch.stack([piece.trace(picks) for piece in self.widened().open().pieces()]).sum(0)
+
     def widened(self) -> Part:
         """The same part, with any distances computed in float64, and all of them read."""
         return self

@@ -48,6 +48,8 @@ class Selection:
 
     def options(self) -> Options | None:
         problem = self.problem
+        if self.size == self.slots.shape[0]:
+            return None
         if not (problem.limits or problem.has_goal):
             count = self.mask.shape[0] - self.size - problem.exclude.shape[0]
             return Options(self.mask, count, self.price)
@@ -56,11 +58,12 @@ class Selection:
         return None if may_run_out and not options.size else options
 
     def add(self, choice: Choice) -> None:
-        self.slots[self.size : self.size + 1] = choice.pick
+        count = choice.pick.shape[0]
+        self.slots[self.size : self.size + count] = choice.pick
         self.mask.index_fill_(0, choice.pick, False)
-        self.size += 1
+        self.size += count
         self.gains.append(choice.estimate)
-        self.progress.advance()
+        self.progress.advance(count)
 
     def trail(self) -> Trail:
         return Trail(self.slots[self.start : self.size], self.gains)

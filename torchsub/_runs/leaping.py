@@ -79,11 +79,10 @@ class Leaping(Selection):
     leap: _Leap | None = None
 
     def options(self) -> Options | None:
-        end = self.start + self.most_steps
-        options = super().options() if self.size < end else None
-        if options is None or self.leap is None or not self.leap(self, end):
+        options = super().options()
+        if options is None or self.leap is None or not self.leap(self, self.slots.shape[0]):
             return options
-        return super().options() if self.size < end else None
+        return super().options()
 
 
 class _Leap:

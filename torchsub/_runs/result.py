@@ -11,8 +11,12 @@ from torch import Tensor
 from .._methods.base import Method, Run
 from .._methods.problem import Problem
 from .._oracle import reports
+from .._oracle.batch import Batch
+from .._oracle.sampling import Uniform
 from .._process.calls import public_call
 from .greedy import Trail
+
+_SAMPLED_ROWS = 1024
 
 
 class Result:
@@ -109,6 +113,19 @@ class Result:
             f"Result(indices=[{picks}{more}]{known}, oracle_calls={self.oracle_calls:_}, "
             f"method={self.method}, backend={self.backend!r}, seed={self.seed})"
         )
+
+
+def quick_gains(result: Result) -> Tensor:
+    """`result.gains`, with a first gain from a sample where that saves a pass."""
+    problem, picks = record_of(result)
+    oracle = problem.oracle
+    if len(problem.initial) or not len(picks) or not oracle.traits.defers_offset:
+        return result.gains
+    with oracle.call("computing the gains"):
+        sample = Uniform(oracle, _SAMPLED_ROWS).draw(oracle.row_rng(result.seed, 3))
+        gains = oracle.trace(picks, 0, offset=0.0)
+        gains[:1] = Batch(oracle, sample, absolute=True).gains(picks[:1])
+        return gains
 
 
 def record_of(result: object) -> tuple[Problem, Tensor]:

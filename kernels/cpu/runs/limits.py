@@ -1,5 +1,8 @@
 """Quotas and budgets, at a cost that follows the candidates that they bar."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...runs import Purse, Quota
@@ -23,9 +26,14 @@ def describe(run: Run, limits: list[Quota | Purse]) -> None:
     if purses:
         run.purses, run.costs = len(purses), np.stack([purse.costs.numpy() for purse in purses])
         run.dearest, run.passed = (-run.costs).argsort(1), np.zeros(len(purses), np.int64)
-        run.spent = np.array([[purse.budget, 0.0, 0.0] for purse in purses])
+        run.spent = np.array([[purse.budget, *_in_two_parts(purse.spent)] for purse in purses])
     if quotas or purses:
         run.narrow = narrow.address
+
+
+def _in_two_parts(costs: Sequence[float]) -> tuple[float, float]:
+    total = math.fsum(costs)
+    return total, math.fsum([*costs, -total])
 
 
 @helper

@@ -9,7 +9,7 @@ import math
 from ..compiler import helper, routine
 from ..intrinsics import address_of, maximum, minimum, shifted, use_no_vectors
 from ..structs import Longs
-from .state import Run
+from .state import UNSURE, Run
 
 ALL, STALE, CHECKED = range(3)  # the trees: of scores, of the stale among them, of last fresh sizes
 LEAF = 16
@@ -59,7 +59,7 @@ def highest(run: Run, tree: int) -> float:
         top, node = peaks[1], 1
         while node < run.leaves:
             node = 2 * node + (peaks[2 * node] < top)
-        if renew(run, tree, node - run.leaves) >= top:
+        if not renew(run, tree, node - run.leaves) < top:
             return peaks[1]
 
 
@@ -94,8 +94,8 @@ def reaching(run: Run, tree: int, floor: float, most: int, out: Longs) -> int:
 def leader(run: Run) -> int:
     """The first of those tied for the highest score."""
     top = highest(run, ALL)
-    reaching(run, ALL, top - run.tie * abs(top), 1, run.near)
-    return run.near[0]
+    is_found = reaching(run, ALL, top - run.tie * abs(top), 1, run.near)
+    return run.near[0] if is_found and top < math.inf else UNSURE  # unless sums overflowed
 
 
 @routine

@@ -7,7 +7,7 @@ import torch
 
 from ... import formulas, states
 from ...runs import Course, Position
-from ...sources import ROUNDING, Dense, Points, Rows, Source, Sparse
+from ...sources import ROUNDING, Columns, Dense, Points, Rows, Source, Sparse
 from .. import threads
 from ..compiler import compiled, routine
 from ..intrinsics import call, use_no_vectors
@@ -32,9 +32,11 @@ def runner(course: Course, steps: int) -> "CpuRunner | None":
     cost = course.share_read * source.shape[0] * source.shape[1] * source.entry_cost
     is_mostly_python = steps * _LOOP_STEP > _USUAL_PASSES * cost
     has_threads = torch.get_num_threads() == 1 or threads.openmp_address()
-    if tasks_for(source) is None or (cost > _LONGEST_PASS and not isinstance(source, Sparse)):
+    if tasks_for(source) is None or (
+        cost > _LONGEST_PASS and not isinstance(source, Sparse | Columns)
+    ):
         return None
-    if is_mostly_python or isinstance(source, Sparse):
+    if is_mostly_python or isinstance(source, Sparse | Columns):
         return CpuRunner(course)
     return CpuRunner(course) if has_threads and not isinstance(source, Points) else None
 
@@ -76,7 +78,7 @@ class CpuRunner:
         if course.search == "update":
             run.checked = position.checked if run.has_gains else torch.empty_like(run.gains)
         self.columns: Source | None = None
-        run.everyone = run.some = Task()
+        run.everyone, run.some = Task(), Task()
         if (source := course.gains.source) is not None:
             self._point_at(source, position)
             self._read_columns(position)
@@ -150,7 +152,7 @@ def _advance(run: Run, stop: int, can_undo: int) -> int:
         if not run.left or run.value >= run.target:
             return 0
         call(run.search, (run,))
-        if run.referee:
+        if run.referee and run.pick >= 0:
             call(run.referee, (run,))
         if run.has_goal and run.pick >= 0:
             _judge(run)

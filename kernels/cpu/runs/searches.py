@@ -18,7 +18,7 @@ from ..intrinsics import (
 from ..structs import Longs
 from ..tasks import launch
 from .ranking import ALL, CHECKED, STALE, forget, highest, leader, lift, reaching, score
-from .state import Run
+from .state import UNSURE, Run
 
 first: Any = None  # fixed for each compiled copy of `refresh`
 second: Any = None
@@ -53,7 +53,7 @@ def score_all(run: Run) -> None:
 def _touched(run: Run, pick: int) -> tuple[int, int]:
     """A range that `_row_at` turns into the rows that the pick may change."""
     starts = run.load.starts
-    return (starts[pick], starts[pick + 1]) if address_of(starts) else (0, run.rows)
+    return (starts[pick], run.load.stops[pick]) if address_of(starts) else (0, run.rows)
 
 
 @helper
@@ -114,6 +114,9 @@ def lazily(run: Run) -> None:
         for j in range(done):
             if score(run, ALL, run.block[j]) >= top - run.tie * abs(top):
                 pick = minimum(pick, run.block[j])
+        if pick == run.width:  # sums overflowed
+            pick = UNSURE
+            break
     run.calls += run.counted * done
     run.pick, run.scored = pick, done
 
@@ -171,6 +174,8 @@ def by_updates(run: Run) -> None:
         run.seen += 1
     while True:
         run.pick = leader(run)
+        if run.pick < 0:
+            return
         floor = score(run, ALL, run.pick) - run.margin
         if not run.margin or reaching(run, ALL, floor, 2, run.block) < 2:
             return

@@ -17,7 +17,7 @@ from triton.backends.compiler import GPUTarget
 
 from torchsub._input import matrices
 from torchsub._oracle import rules
-from torchsub.kernels import cuda, formulas
+from torchsub.kernels import cuda, formulas, links
 from torchsub.kernels.batches import Problems
 from torchsub.kernels.sources import Dense, Points, Rows, Sites
 
@@ -54,6 +54,12 @@ def sources(size, width):
             for dimensions, metric in product((1, 16, 33), ("euclidean", "manhattan")):
                 x, y = torch.ones(size, dimensions, dtype=dtype), matrix.new_ones(width, dimensions)
                 yield Points(x, Sites(y), metric), [rules.Best]
+
+    x = torch.ones(size, 3, dtype=torch.float64)
+    yield (
+        Points(x, Sites(x.new_ones(width, 3)), "sqeuclidean", link=links.arc, knob=2),
+        [rules.Best],
+    )
 
 
 def ask_for_everything(size, width):

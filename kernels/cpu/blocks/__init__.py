@@ -1,0 +1,1 @@
+"""Searches over blocks of pairs. Each tile of distances is searched while it is in the cache."""

@@ -1,0 +1,26 @@
+"""Entries that are a function of the distance: x is the negated distance, and a is a parameter.
+
+They are written as formulas are. None rises with the distance.
+"""
+
+from typing import Any
+
+import torch
+
+op: Any = torch
+
+
+def arc(x: Any, a: Any, b: Any) -> Any:
+    """The negated way round a sphere of radius a, from the squared chord on the unit sphere."""
+    # It is 2·asin √h. The polynomial is Chebyshev's for (asin √z / √z − 1) / z on [0, ½], to
+    # 2⁻⁵², since a library's arcsine would keep the loop from using vectors.
+    h = x * -0.25
+    z = op.where(h > 0.5, op.where(h < 1, 1 - h, 0 * h), h)
+    p = 3.7316474816315224 + z * (-2.277990489441633 + z * 0.6629475548369097)
+    p = -1.258681300394588 + z * (2.573508064401593 + z * (-3.7415993002001366 + z * p))
+    p = 0.033823977477227554 + z * (-0.1174784139555458 + z * (0.46581061083892006 + z * p))
+    p = 0.013929824301362788 + z * (0.011985559032731258 + z * (0.0058919623838489124 + z * p))
+    p = 0.030381946078023858 + z * (0.022372086303686842 + z * (0.017354730668996843 + z * p))
+    p = 0.1666666666666666 + z * (0.07500000000008983 + z * (0.04464285712358516 + z * p))
+    angle = op.sqrt(z) * (1 + z * p)
+    return -2 * a * op.where(h > 0.5, 1.5707963267948966 - angle, angle)

@@ -1,0 +1,87 @@
+"""Searches over blocks, links and swaps, against NumPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from torchsub._methods.levels.graph import listed
+from torchsub.kernels import links
+from torchsub.kernels.backend import Backend, choose
+from torchsub.kernels.blocks import Bars, Blocks
+from torchsub.kernels.sources import Columns, Points, Rows, Sites
+
+SHAPES = [(2, "euclidean"), (7, "manhattan"), (37, "sqeuclidean")]
+
+
+def problem(device, dimensions, metric):
+    rng = np.random.default_rng(0)
+    x, y = (rng.normal(50, 1, (size, dimensions)).astype("f4") for size in (300, 700))
+    source = Points(torch.tensor(x, device=device), Sites(torch.tensor(y, device=device)), metric)
+    table = np.array([[0, 3, 0, 1, -1], [3, 3, 1, 40, 2], [3, 260, 40, 650, 5]])
+    places = rng.permutation(260).astype(np.int32)
+    blocks = Blocks(table, rng.permutation(300)[:260], places, rng.permutation(700)[:650])
+    truth = -cdist(x, y, metric.replace("manhattan", "cityblock"))
+    seen = np.full((260, 650), -np.inf)
+    for top, bottom, left, right, _ in table:
+        rows = places[top:bottom]
+        seen[rows, left:right] = truth[blocks.ids[rows]][:, blocks.columns[left:right]]
+    return source, blocks, truth, seen
+
+
+@pytest.mark.parametrize(("dimensions", "metric"), SHAPES)
+def test_nearest_and_gaining(backend, dimensions, metric):
+    source, blocks, _, seen = problem(backend, dimensions, metric)
+    found, values = choose(backend).nearest(source, blocks, np.arange(650, dtype=np.int32), 3, 2)
+    best = -np.sort(-seen)[:, :3]
+    assert found.tolist() == np.where(best > -np.inf, np.argsort(-seen)[:, :3], -1).tolist()
+    np.testing.assert_allclose(values, best[:, :2], 1e-5)
+
+    floor = np.where(best[:, 2] > -np.inf, (best[:, 1] + best[:, 2]) / 2, 2 * best[:, 0])
+    skipped = np.where(np.arange(260) % 2, blocks.columns[found[:, 0]], -1)
+    bars = Bars(floor, floor, np.zeros(260), skipped)
+    columns, rows, shares = listed(choose(backend).gaining(source, blocks, bars, 520))
+    table = np.zeros(seen.shape)
+    table[rows, columns] = shares
+    wanted = (1 - seen / floor[:, None]).clip(0) * (blocks.columns != skipped[:, None])
+    np.testing.assert_allclose(table, wanted, atol=1e-5)
+    assert choose(backend).gaining(source, blocks, bars, 100) is None
+    assert sum(part.products for part in blocks.split(3)) == blocks.products
+
+
+@pytest.mark.parametrize(("dimensions", "metric"), SHAPES)
+def test_serve(backend, dimensions, metric):
+    source, blocks, truth, _ = problem(backend, dimensions, metric)
+    ids, picks = (torch.tensor(array, device=backend) for array in (blocks.ids, blocks.columns))
+    weight = torch.arange(260.0, dtype=torch.float64, device=backend)
+    best, nearest, gains = choose(backend).serve(source, Rows(260, ids, weight), picks)
+    entries = truth[blocks.ids][:, blocks.columns]
+    assert nearest.tolist() == blocks.columns[entries.argmax(1)].tolist()
+    np.testing.assert_allclose(best.cpu(), entries.max(1), 1e-13)
+    steps = np.diff(np.maximum.accumulate(entries, 1), prepend=0)
+    np.testing.assert_allclose(gains.cpu(), np.arange(260) @ steps, 1e-9)
+
+
+def test_the_arc_of_a_chord():
+    squares = np.append(4 * np.linspace(0, 1, 999) ** 3, [1e-300, 4 + 1e-15])
+    arcs = links.arc(-torch.tensor(squares), 3.0, None)
+    np.testing.assert_allclose(-arcs, 6 * np.arcsin(np.sqrt(squares / 4).clip(0, 1)), 1e-13)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_swaps_gain_what_they_say(seed):
+    rng = np.random.default_rng(seed)
+    table = (rng.random((80, 30)) * (rng.random((80, 30)) < 0.3)).astype("f4")
+    rows, columns = table.nonzero()
+    pairs = Columns.of(columns, rows.astype(np.int32), table[rows, columns], table.shape)
+    worth, bonus, start = rng.random(80), rng.normal(size=30), np.arange(7)
+
+    def value(picks):
+        return worth @ table[:, picks].max(1) + bonus[picks].sum()
+
+    picks, gain = Backend("numba").swapped(pairs, worth, bonus, start, 2, [], 20)
+    assert picks[:2].tolist() == [0, 1] and len(set(picks)) == 7
+    assert 0 < gain == pytest.approx(value(picks) - value(start))
+    others = set(range(30)) - set(picks)
+    best = max(value([*np.delete(picks, s), e]) for s in range(2, 7) for e in others)
+    assert best < value(picks) + gain / 20

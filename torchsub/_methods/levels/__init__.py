@@ -1,0 +1,1 @@
+"""Large k on points, in levels. docs/large-k.md explains the method."""

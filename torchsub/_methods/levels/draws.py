@@ -1,0 +1,55 @@
+"""Which rows and candidates a level looks at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy import ndarray
+
+from ...kernels.sources import FEW_DIMENSIONS, Points, Source
+
+_AXIS_BITS = 12
+
+
+def fair_share(amounts: ndarray, count: float, total: Callable[[ndarray], ndarray]) -> float:
+    """The t with Σ min(amount, t) = count · t, nearly; 0 if fewer than `count` amounts are not 0.
+
+    `total` completes a sum. A huge amount counts as one share, and leaves the others theirs.
+    """
+    share, above, rest = np.inf, 0.0, total(np.array([amounts.sum()]))[0]
+    for _ in range(64):
+        share, before = rest / max(count - above, 1e-9), share
+        if share > 0.98 * before or not share:
+            return min(share, before)
+        is_above = amounts > share
+        above, rest = total(np.array([is_above.sum(), amounts.sum(where=~is_above)], float))
+    return share
+
+
+def in_proportion(wishes: ndarray, count: float) -> ndarray:
+    """Chances that add up to about `count`."""
+    each = fair_share(wishes, count, lambda sums: sums)
+    return np.minimum(wishes, each) / each if each else (wishes > 0).astype(float)
+
+
+def evenly(chances: ndarray, order: ndarray, rng: np.random.Generator) -> ndarray:
+    """Keep each place with its chance, and as evenly along `order` as those allow."""
+    marks = np.floor(np.cumsum(chances[order]) + rng.random())
+    return np.sort(order[(np.diff(marks, prepend=0) > 0) | (chances[order] == 1)]).astype(np.int64)
+
+
+def along_a_curve(source: Source) -> ndarray | None:
+    """In few dimensions, an order in which equal points are together, and close ones mostly so.
+
+    An even sample along it is far more accurate than a random one.
+    """
+    if not isinstance(source, Points) or source.dimensions > FEW_DIMENSIONS or not source.shape[0]:
+        return None
+    points, steps = source.points.cpu().numpy(), np.arange(1 << _AXIS_BITS)
+    spread = np.sum([(steps >> b & 1) << b * source.dimensions for b in range(_AXIS_BITS)], 0)
+    keys = np.zeros(len(points), np.int64)
+    for axis, values in enumerate(points.T):
+        some = np.sort(values[:: 1 + len(values) // (4 << _AXIS_BITS)])
+        keys |= spread[some[steps[1:] * len(some) >> _AXIS_BITS].searchsorted(values)] << axis
+    return keys.argsort(kind="stable")

@@ -1,0 +1,155 @@
+"""A level's sparse problem: sampled rows, and the candidates in their nearest cells."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ..._oracle.field import Field
+from ...kernels import formulas
+from ...kernels.backend import Backend
+from ...kernels.blocks import Blocks
+from ...kernels.sources import Columns, Rows, Sparse
+from .cells import Cells, grouped, in_pieces, ranks_in
+
+HOST = Backend("numba")
+_PILOT_ROWS = 128
+_PILOT_CANDIDATES = 200  # for each cell
+_BLOCK_PRODUCTS = 1 << 20
+
+
+class Graph(NamedTuple):
+    """Candidate `candidates[e]` gains `bonus[e]` and column e of `pairs`, in shares of `worth`."""
+
+    pairs: Columns
+    candidates: ndarray
+    worth: ndarray
+    bonus: ndarray
+
+    @staticmethod
+    def of_scores(field: Field, candidates: ndarray) -> Graph:
+        none = np.empty(0, np.int32)
+        pairs = Columns.of(none, none, np.empty(0, np.float32), (0, len(candidates)))
+        bonus = np.zeros(len(candidates)) if field.bonus is None else field.bonus[candidates]
+        return Graph(pairs, candidates, np.empty(0), bonus)
+
+
+def cells_to_search(
+    field: Field,
+    cells: Cells,
+    homes: Cells,
+    rows: ndarray,
+    worth: ndarray,
+    candidates: ndarray,
+    miss: float,
+    most: int,
+) -> int:
+    """How many of a row's nearest cells hold all but a share `miss` of what it offers.
+
+    A few rows meet candidates from all cells to find out.
+    """
+    most = min(most, len(cells.picks))
+    if not len(rows) or not len(candidates) or most < 3:
+        return most
+    some = np.unique(cells.rng.integers(0, len(rows), _PILOT_ROWS))
+    step = 1 + len(candidates) // max(4096, _PILOT_CANDIDATES * min(len(cells.picks), 128))
+    rows, columns = rows[some], candidates[::step].copy()
+    _, lefts, rights = in_pieces(np.array([0, len(columns)]), np.array([2048]))
+    table = np.stack([0 * lefts, 0 * lefts + len(some), lefts, rights, 0 * lefts - 1], 1)
+    blocks = Blocks(table, rows, np.arange(len(some), dtype=np.int32), columns)
+    bars = field.bars(cells.nearness[rows], field.twins[rows])
+    pairs = field.kernels.gaining(field.rows, blocks, bars, blocks.products)
+    assert pairs is not None
+    owners, places, values = listed(pairs)
+    ranks = ranks_in(cells.exactly(rows, most)[0], places, homes.cell[columns][owners], most)
+    shares = worth[some].clip(max=np.quantile(worth[some], 0.9))
+    offered = np.bincount(ranks, values * shares[places], most + 1).cumsum()
+    return min(most, max(2, 1 + int(offered.searchsorted((1 - miss) * offered[-1]))))
+
+
+class Probes:
+    """Drawn rows, each with the cells whose candidates it meets, and a nearness to beat.
+
+    Attributes:
+        is_apart: for each row of the field. One that stands for many would flatter its twin, so
+            that pair is left out, for the caller to count once.
+        products: how many pairs have been compared.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        cells: Cells,
+        homes: Cells,
+        rows: ndarray,
+        lists: ndarray,
+        floor: ndarray,
+        chances: ndarray,
+    ) -> None:
+        self.field, self.cells, self.homes = field, cells, homes
+        self.rows, self.lists, self.floor, self.products = rows, lists, floor, 0
+        self.worth = field.left_to_gain(floor, rows) / chances[rows]
+        self.is_apart = (chances < 1) & (field.twins >= 0)
+
+    def pairs(self, candidates: ndarray, room: int) -> tuple[Columns | None, ndarray]:
+        """Those that gain, or None if they exceed `room`; and the candidate of each column."""
+        field, rows = self.field, self.rows
+        blocks = self._blocks(rows, self.lists, candidates)
+        bars = field.bars(self.floor, np.where(self.is_apart[rows], field.twins[rows], -1))
+        self.products += blocks.products
+        return field.kernels.gaining(field.rows, blocks, bars, room), blocks.columns
+
+    def totals(self, candidates: ndarray, step: int, room: int) -> tuple[ndarray, ndarray]:
+        """Each candidate's gain and number of pairs, but for its twin, from one row in `step`."""
+        field, some = self.field, grouped(self.lists[:, 0], len(self.cells.picks))[0][::step]
+        rows, totals = self.rows[some], np.zeros((2, field.sites.shape[1]))
+        blocks = self._blocks(rows, self.lists[some], candidates)
+        bars = field.bars(self.floor[some], field.twins[rows])
+        weighted = Rows(len(rows), None, torch.from_numpy(self.worth[some]))
+        for part in blocks.split(room):
+            pairs = field.kernels.gaining(field.rows, part, bars, part.products)
+            assert pairs is not None
+            totals[0, part.columns] = HOST.gains(pairs, formulas.identity, weighted).numpy()
+            totals[1, part.columns] = (pairs.stops - pairs.starts).numpy()
+        self.products += blocks.products
+        gains, counts = field.sum(step * totals.take(candidates, 1))
+        return gains, counts
+
+    def _blocks(self, rows: ndarray, lists: ndarray, candidates: ndarray) -> Blocks:
+        """Each cell's candidates meet the rows that have the cell in their list."""
+        picks, (size, count) = self.cells.picks, lists.shape
+        cells = len(picks)
+        flat = np.where(lists < 0, np.int32(cells), lists).ravel()
+        arrays = np.arange(size + 1) * count, flat, np.ones(len(flat), np.float32)
+        starts, names, ones = map(torch.from_numpy, arrays)
+        probing = HOST.transposed(Sparse(starts, names, ones, cells + 1))
+        tops = probing.starts.numpy()
+        order, firsts = grouped(self.homes.cell[candidates], cells)
+        widths = (_BLOCK_PRODUCTS // np.diff(tops)[:cells].clip(1) // 32).clip(1, 16) * 32
+        cell, lefts, rights = in_pieces(firsts, widths)
+        table = np.stack([tops[cell], tops[cell + 1], lefts, rights, picks[cell]], 1)
+        return Blocks(table, rows, probing.columns.numpy(), candidates[order])
+
+
+def gathered(field: Field, graph: Graph) -> Graph:
+    """The same graph with the rows of all processes."""
+    if field.oracle.is_alone:
+        return graph
+    parts = field.oracle.gather((*listed(graph.pairs), graph.worth))
+    firsts = np.cumsum([0, *(len(worth) for *_, worth in parts)], dtype=np.int32)
+    columns, _, values, worth = map(np.concatenate, zip(*parts))
+    rows = np.concatenate([part[1] + first for part, first in zip(parts, firsts)])
+    pairs = Columns.of(columns, rows, values, (len(worth), len(graph.candidates)))
+    return graph._replace(pairs=pairs, worth=worth)
+
+
+def listed(pairs: Columns) -> tuple[ndarray, ndarray, ndarray]:
+    """The column, the row and the value of each pair, column by column."""
+    starts = pairs.starts.numpy()
+    counts = pairs.stops.numpy() - starts
+    columns = np.arange(len(counts), dtype=np.int32).repeat(counts)
+    places = np.arange(len(columns)) + (starts - counts.cumsum() + counts)[columns]
+    return columns, pairs.rows.numpy()[places], pairs.values.numpy()[places]

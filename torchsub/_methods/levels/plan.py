@@ -1,0 +1,75 @@
+"""How far a level goes, and which rows and candidates it is likely to look at."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ..._oracle.field import Field
+from .cells import Cells
+from .draws import fair_share, in_proportion
+
+# At the usual tolerance.
+ROWS_A_PICK = 100
+LEAST_ROWS = 2048
+_CHEAP_ROWS = 0.6  # for each candidate: so many rows add little to a run's time
+_MOST_ROWS_A_PICK = 300
+_FIRST_LEVEL = 6, 16  # picks
+
+
+class Plan(NamedTuple):
+    aim: int  # picks in all, once the level is done
+    rows: ndarray  # each one's chance
+    candidates: ndarray
+
+
+class Planner(NamedTuple):
+    field: Field
+    cells: Cells  # of the rows
+    homes: Cells  # of the candidates
+    last: int  # the most picks that there can be
+
+    def plan(self, left: ndarray, mask: ndarray, effort: float) -> Plan:
+        """`left` is what each row has left to gain, and `mask` which candidates may be picked."""
+        size, last = len(self.cells.picks), self.last
+        # Levels end at k, k/2, k/4 and so on. Once a level reads most rows, it may as well go on.
+        least = max(np.clip(last / 32, *_FIRST_LEVEL), 1.4 * size)
+        aim = math.ceil(last / 2 ** math.floor(math.log2(last / least)))
+        aim = min(max(aim, size + 1), last)
+        chances, share = self._rows(left, aim, effort)
+        drawn = self.field.total(chances)
+        for further in (last, 8 * aim, 4 * aim, 2 * aim):
+            if 2 * aim <= further + 1 <= last + 1:
+                more, smaller = self._rows(left, further, effort)
+                if self.field.total(more) <= 1.2 * drawn:
+                    aim, chances, share = further, more, smaller
+                    break
+        counted = np.minimum(left, share) if share else left
+        return Plan(aim, chances, self._candidates(counted, mask, aim, effort))
+
+    def _rows(self, left: ndarray, aim: int, effort: float) -> tuple[ndarray, float]:
+        """In proportion to what a row has left. Also return what one pick's rows have together."""
+        share = fair_share(left, aim, self.field.sum)
+        cheap = min(_MOST_ROWS_A_PICK, _CHEAP_ROWS * self.field.oracle.shape[1] / self.last)
+        each = effort * max(ROWS_A_PICK, cheap, LEAST_ROWS / aim)
+        chances = left * (each / share) if share else (left > 0).astype(float)
+        chances[chances > 0.5] = 1
+        return chances, share
+
+    def _candidates(self, left: ndarray, mask: ndarray, aim: int, effort: float) -> ndarray:
+        """A cell's candidates are wanted as much as its rows have left, the far ones the most."""
+        field, homes, size = self.field, self.homes.cell, len(self.cells.picks)
+        by_cell = field.sum(np.bincount(self.cells.cell, left, size).astype(float))
+        apart = -self.homes.nearness * mask
+        wishes = apart / np.bincount(homes, apart, size).clip(1e-300)[homes]
+        wishes *= (by_cell + 0.05 * by_cell.mean())[homes]
+        wishes += field.of_twins(left) * mask
+        count = effort * field.candidates_for(aim, self.last)
+        if field.bonus is not None:
+            wishes[mask] += wishes.mean() / 16 or 1
+            best = np.flatnonzero(mask)[np.argsort(-field.bonus[mask])[: int(count) // 4]]
+            wishes[best] = wishes.sum()
+        return in_proportion(wishes, count)

@@ -1,0 +1,127 @@
+"""Swaps for large k on points: a row meets only the candidates in its nearest cells."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from .._methods.base import Run
+from .._methods.levels.draws import fair_share
+from .._methods.levels.greedy import limits_after
+from .._methods.levels.survey import Survey
+from .._oracle.field import Field, located_part
+from .._oracle.sampling import upload
+from .._process.progress import Progress
+from ..kernels.backend import Backend
+from .swaps import PlainSwaps
+
+_LEAST_PICKS = 48
+_DEAR_PASS = 2e9  # nanoseconds
+_LARGE_TABLE = 1 << 22  # swaps, all of which the exact search reads to make one
+_ROWS_A_PICK = 300
+_LEAST_ROWS = 1 << 17
+_EFFORT = 2.0  # for the index, whose misses look like gains
+_MOST_ROUNDS = 8
+_FRUITFUL = 0.02  # a round that saves this share of the cost is followed by another
+_SWEEPS = 8
+_SURETY = 60 * math.log(2)  # a sampled check errs with a chance below 2⁻⁶⁰
+
+
+def suits(run: Run, picks: int) -> bool:
+    oracle, limits = run.oracle, run.problem.limits
+    return (
+        located_part(oracle) is not None
+        and picks >= _LEAST_PICKS
+        and (oracle.traits.pass_cost > _DEAR_PASS or picks * oracle.shape[1] > _LARGE_TABLE)
+        and (limits is None or limits.tallies() is not None)
+    )
+
+
+class NeighborhoodSwaps(PlainSwaps):
+    """Each round indexes the picks, finds the pairs that beat a row's third nearest pick, and
+    swaps on that graph. The graph leaves things out, so a round counts only if the rows agree.
+    """
+
+    def __init__(self, run: Run, picks: int) -> None:
+        super().__init__(run)
+        self.wanted = max(_LEAST_ROWS, _ROWS_A_PICK * picks)
+        self.field = Field(run.oracle, max(4 * self.wanted, run.oracle.shape[1]), run.row_rng)
+        self.allowed = np.ones(run.oracle.shape[1], bool)
+        self.allowed[run.problem.exclude.cpu().numpy()] = False
+
+    def merit(self, picks: Tensor) -> float:
+        return self.run.oracle.merit(torch.cat([self.problem.initial, picks]))
+
+    def descend(self, picks: Tensor) -> Tensor:
+        """The result is no worse."""
+        start = torch.cat([self.problem.initial, picks]).cpu().numpy()
+        with Progress("swapping") as progress:
+            first = last = self._indexed(start)
+            before = top = self._seen_merit(first)
+            best = start
+            for _ in range(_MOST_ROUNDS):
+                found = self._round(last, best)
+                last = self._indexed(found)
+                progress.advance()
+                gain = self._seen_merit(last) - top
+                if gain > 0:
+                    best, top = found, top + gain
+                if gain <= _FRUITFUL * abs(top):
+                    break
+        new = upload(best[len(self.problem.initial) :], picks.device)
+        if best is start or self._is_surely_better(first, top - before):
+            return new
+        return new if self.merit(picks) < self.merit(new) else picks
+
+    def _indexed(self, picks: ndarray) -> Survey:
+        survey = Survey(self.run, self.field, _EFFORT)
+        survey.follow(picks)
+        return survey
+
+    def _seen_merit(self, survey: Survey) -> float:
+        """From the nearest picks that the index found. The true merit is no lower."""
+        field, cells = self.field, survey.cells
+        scores = 0.0 if field.bonus is None else field.bonus[cells.picks].sum()
+        return scores - field.total(field.left_to_gain(cells.nearness))
+
+    def _round(self, survey: Survey, picks: ndarray) -> ndarray:
+        field, cells, fixed = self.field, survey.cells, len(self.problem.initial)
+        left = field.left_to_gain(cells.nearness)
+        # A row on a pick has nothing left to gain, but as much to lose as its neighbours.
+        sizes, sums = (np.bincount(cells.cell, x, len(picks)) for x in (field.weight, left))
+        stake = left + field.weight * (sums / sizes.clip(1e-300))[cells.cell]
+        share = fair_share(stake, self.wanted, field.sum)
+        is_most = field.total(np.ones(field.size)) <= 2 * self.wanted or not share
+        chances = (field.weight > 0) * 1.0 if is_most else np.minimum(1, stake / share)
+        graph = survey.graph_for_swaps(chances, stake, self.allowed)
+        place = np.empty(len(self.allowed), np.int64)
+        place[graph.candidates] = np.arange(len(graph.candidates))
+        limits = limits_after(self.run, picks, graph.candidates)
+        found, _ = Backend("numba").swapped(
+            graph.pairs, graph.worth, graph.bonus, place[picks], fixed, limits, _SWEEPS
+        )
+        return graph.candidates[found]
+
+    def _is_surely_better(self, old: Survey, lead: float) -> bool:
+        """Whether the old picks' index can have missed less than `lead`, without N·k distances.
+
+        A row's miss is a share from 0 to 1 of what it has left. So rows are drawn by what they
+        have left, and Chernoff's bound holds for the mean of those shares.
+        """
+        field, cells, oracle = self.field, old.cells, self.run.oracle
+        left = field.left_to_gain(cells.nearness)
+        count = math.ceil(6 * _SURETY * max(10, field.total(left) / lead))
+        if not field.is_whole or count > oracle.traits.rows / 2:
+            return False
+        total, most = left.sum(), 0.0
+        if total:
+            ids = self.run.row_rng.choice(field.size, count, p=left / total)
+            nearest = field.entries(cells.exactly(ids, 1)[1][:, 0])
+            misses = field.weight[ids] * (nearest - field.entries(cells.nearness[ids])) / left[ids]
+            mean, room = misses.clip(0, 1).mean(), _SURETY / count
+            most = total * (mean + math.sqrt(2 * mean * room) + 2 * room + 1e-4)  # and rounding
+        return sum(oracle.gather(most)) < lead
