@@ -40,7 +40,7 @@ def k_means(x: np.ndarray, k: int) -> np.ndarray:
 
     means = faiss.Kmeans(x.shape[1], k, niter=10, seed=0, min_points_per_centroid=1)
     means.train(x)
-    return faiss.knn(means.centroids, x, 1)[1].ravel()
+    return faiss.knn(np.asarray(means.centroids), x, 1)[1].ravel()
 
 
 def folds(x: np.ndarray, k: int) -> np.ndarray:

@@ -111,6 +111,13 @@ class Backend:
             return _load(self.name).raise_by_column(state, self.transposed(source), int(pick))
         return _load(self.name).raise_state(state, self.entries(source, rows, pick).view(-1))
 
+    def against(self, points: Tensor, vector: Tensor | None, kind: str) -> Tensor:
+        """Each of the contiguous `points` against a float64 `vector`, by "dot" or "sqeuclidean".
+
+        With no vector, their squared lengths.
+        """
+        return _load(self.name).against(points, vector, kind)
+
     def transposed(self, source: Sparse) -> Sparse:
         return source.by_columns(_load(self.name).transpose)
 
@@ -166,7 +173,7 @@ class Backend:
                 if columns is picks
                 else served._replace(nearest=picks[order][served.nearest])
             )
-        if self.name == "numba" and isinstance(source, Points):
+        if self.name == "numba" and isinstance(source, Points) and source.has_geometry:
             served = _load(self.name).serve(source, rows, picks)
             if served is not None:
                 return served
@@ -208,6 +215,8 @@ class Backend:
         )
         if self.name != "numba":
             return 32 * entries, problems.count
+        if problems.objective == "log_determinant":
+            return 8 * columns * (problems.k + 8), min(problems.count, torch.get_num_threads())
         itemsize = max(4, problems.x.element_size())
         return itemsize * entries, min(problems.count, torch.get_num_threads())
 

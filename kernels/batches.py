@@ -6,6 +6,7 @@ Nothing here waits for the device. A problem that holds NaN or infinity is answe
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,12 @@ from torch import Tensor
 
 from .sources import wide
 
+WORN = -2  # in the place of a first pick: a log-determinant's factor ran out of digits
+CHECKED_SIZE = 2048  # of a kernel that is checked whole, at n³/3 operations
+
 
 class Problems(NamedTuple):
-    """B facility-location problems. A tensor that all share has 1 in the place of B."""
+    """B problems. A tensor that all share has 1 in the place of B."""
 
     count: int  # type: ignore[assignment]
     x: Tensor  # (B, n, d), or (B, N, n) if precomputed
@@ -26,6 +30,7 @@ class Problems(NamedTuple):
     bandwidth: float | None  # None: see `spread_of`
     k: int
     tie: float
+    objective: str = "facility_location"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,20 +51,31 @@ class Problems(NamedTuple):
         return Problems(min(stop, self.count) - start, x, targets, scores, mask, *self[5:])
 
 
-def spread_of(rows: Tensor, sites: Tensor, row_mask: Tensor, site_mask: Tensor) -> Tensor:
-    """The default bandwidth, squared: the mean squared distance of a row from a candidate."""
-    means, total = [], rows.new_zeros(())
-    for vectors, mask in ((rows, row_mask), (sites, site_mask)):
-        share = mask.to(vectors.dtype)[..., None]
-        share = share / share.sum(-2, keepdim=True).clamp(min=1)
-        means.append((share * vectors).sum(-2, keepdim=True))
-        total = total + (share * (vectors - means[-1]).square()).sum((-2, -1))
-    total = total + (means[0] - means[1]).square().sum((-2, -1))
+def spread_of(centred: Tensor, mask: Tensor) -> Tensor:
+    """The default bandwidth, squared: the mean squared distance between two candidates."""
+    total = 2 * (centred.square().sum(2) * mask).sum(1) / mask.sum(1).clamp(min=1)
     return total.masked_fill(total == 0, 1)
 
 
+def is_kernel(matrix: Tensor, precision: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Whether each matrix is symmetric, and whether it is positive semi-definite, but for what
+    rounding in `precision` explains. That is never taken to be finer than float32.
+    """
+    epsilon = torch.finfo(precision).eps if precision.is_floating_point else 0.0
+    epsilon, lengths = max(epsilon, 2.0**-23), matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    lengths = lengths.maximum(1e-4 * lengths.amax(-1, keepdim=True)).clamp(min=1e-150)
+    scaled = matrix / lengths[..., None] / lengths[..., None, :]
+    is_symmetric = (scaled - scaled.mT).abs_().amax((-2, -1)) <= 2.0**-16 + 2 * epsilon
+    size = matrix.shape[-1]
+    scaled.diagonal(dim1=-2, dim2=-1).add_(2.0**-21 * size**0.75 + epsilon * size**0.5)
+    return is_symmetric, torch.linalg.cholesky_ex(scaled).info == 0
+
+
 def tables(problems: Problems) -> tuple[Tensor, Tensor]:
-    """The (B, N, n) similarities, from 0 up, and (B, n) scores that are −∞ where none may pick."""
+    """The (B, N, n) similarities, and (B, n) scores that are −∞ where none may pick.
+
+    For facility location, negative similarities are 0.
+    """
     x, (size, width), dtype = problems.x, problems.shape, wide(problems.x.device)
     mask = x.new_ones((1, width), dtype=torch.bool) if problems.mask is None else problems.mask
     row_mask = mask if problems.masks_rows else mask.new_ones((1, size))
@@ -67,19 +83,23 @@ def tables(problems: Problems) -> tuple[Tensor, Tensor]:
     if problems.similarity != "precomputed":
         sites = torch.where(mask[..., None], matrix, 0)
         rows = sites if problems.targets is None else problems.targets.to(dtype)
-        matrix = _similarities(problems, rows, sites, row_mask, mask)
+        matrix = _similarities(problems, rows, sites, mask)
     matrix = torch.where(row_mask[..., None] & mask[:, None], matrix, 0)
     scores = matrix.new_zeros(()) if problems.scores is None else problems.scores.to(dtype)
     scores = torch.where(mask, scores, 0)
     is_sound = (matrix.sum((1, 2)) + scores.sum(1)).isfinite()[:, None]
+    matrix.nan_to_num_(0, 0, 0)
+    if problems.objective == "facility_location":
+        matrix.clamp_(min=0)
+    elif problems.similarity == "precomputed":
+        is_symmetric, is_positive = is_kernel(matrix[:, :CHECKED_SIZE, :CHECKED_SIZE], x.dtype)
+        is_sound = is_sound & (is_symmetric & is_positive)[:, None]
     scores = torch.where(mask & is_sound, scores, -math.inf).expand(problems.count, -1)
-    matrix = matrix.nan_to_num_(0, 0, 0).clamp_(min=0).expand(problems.count, -1, -1)
+    matrix = matrix.expand(problems.count, -1, -1)
     return matrix, scores.clone(memory_format=torch.contiguous_format)
 
 
-def _similarities(
-    problems: Problems, rows: Tensor, sites: Tensor, row_mask: Tensor, mask: Tensor
-) -> Tensor:
+def _similarities(problems: Problems, rows: Tensor, sites: Tensor, mask: Tensor) -> Tensor:
     if problems.similarity == "cosine":
         rows, sites = (torch.nn.functional.normalize(t, dim=-1, eps=1e-300) for t in (rows, sites))
     if problems.similarity != "gaussian":
@@ -90,19 +110,43 @@ def _similarities(
     if problems.targets is None:
         squares.diagonal(dim1=1, dim2=2).mul_(0)
     if problems.bandwidth is None:
-        return (squares.clamp_(min=0) / -spread_of(x, y, row_mask, mask)[:, None, None]).exp_()
+        return (squares.clamp_(min=0) / -spread_of(y, mask)[:, None, None]).exp_()
     return squares.clamp_(min=0).div_(-(problems.bandwidth**2)).exp_()
 
 
 def select(problems: Problems) -> Tensor:
     matrix, scores = tables(problems)
-    state = matrix.new_zeros((*matrix.shape[:2], 1))
     picks = scores.new_full((problems.count, problems.k), -1, dtype=torch.int64)
+    steps = _volume_steps if problems.objective == "log_determinant" else _facility_steps
+    gains, pick = steps(matrix), None
     for step in range(min(problems.k, scores.shape[1])):
-        totals = (matrix - state).clamp_(min=0).sum(1) + scores
+        totals = gains.send(pick) + scores  # type: ignore[arg-type]
         top = totals.amax(1, keepdim=True)
         pick = (totals >= top - problems.tie * top.abs()).to(torch.uint8).argmax(1, keepdim=True)
         picks[:, step : step + 1] = pick.masked_fill(top == -math.inf, -1)
         scores.scatter_(1, pick, -math.inf)
-        state = state.maximum(matrix.gather(2, pick[:, None].expand(-1, matrix.shape[1], 1)))
     return picks
+
+
+def _facility_steps(matrix: Tensor) -> Generator[Tensor, Tensor, None]:
+    """Yield the (B, n) gains, and take the (B, 1) picks."""
+    state = matrix.new_zeros((*matrix.shape[:2], 1))
+    while True:
+        pick = yield (matrix - state).clamp_(min=0).sum(1)
+        state = state.maximum(_column(matrix, pick))
+
+
+def _volume_steps(matrix: Tensor) -> Generator[Tensor, Tensor, None]:
+    residuals, lines = matrix.diagonal(dim1=1, dim2=2).clamp(min=0), matrix[:, :0]
+    while True:
+        pick = yield (1 + residuals).log()
+        line = _column(matrix, pick).mT - _column(lines, pick).mT @ lines
+        line *= (1 + residuals.gather(1, pick)).rsqrt()[:, None]
+        residuals, lines = (
+            (residuals - line[:, 0].square()).clamp_(min=0),
+            torch.cat([lines, line], 1),
+        )
+
+
+def _column(matrix: Tensor, pick: Tensor) -> Tensor:
+    return matrix.gather(2, pick[:, None].expand(-1, matrix.shape[1], 1))

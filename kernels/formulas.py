@@ -28,6 +28,10 @@ def between(x: Any, a: Any, b: Any) -> Any:
     return op.minimum(op.maximum(x, a), b) - a
 
 
+def capped(x: Any, a: Any, b: Any) -> Any:
+    return op.minimum(x, b)
+
+
 def exceeds(x: Any, a: Any, b: Any) -> Any:
     return op.where(x > a, 1.0, 0.0)
 

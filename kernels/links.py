@@ -10,6 +10,19 @@ import torch
 op: Any = torch
 
 
+def cosine(x: Any, a: Any, b: Any) -> Any:
+    """From the cosine distance. What is within rounding of 0, or below it, is 0."""
+    return op.where(x > 3.6e-15 - 1, 1 + x, 0 * x)
+
+
+def gaussian(x: Any, a: Any, b: Any) -> Any:
+    return op.exp(x * a)
+
+
+def within(x: Any, a: Any, b: Any) -> Any:
+    return op.where(x >= -a, 1.0, 0.0)
+
+
 def arc(x: Any, a: Any, b: Any) -> Any:
     """The negated way round a sphere of radius a, from the squared chord on the unit sphere."""
     # It is 2·asin √h. The polynomial is Chebyshev's for (asin √z / √z − 1) / z on [0, ½], to

@@ -72,6 +72,17 @@ def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
     return out
 
 
+def against(points: Tensor, vector: Tensor | None, kind: str) -> Tensor:
+    def measured(part: Tensor) -> Tensor:
+        if vector is not None and kind == "dot":
+            return part.to(vector.dtype) @ vector
+        return (part.to(wide(part.device)) - (0 if vector is None else vector)).square_().sum(1)
+
+    return torch.cat(
+        [measured(part) for part in points.split(1 + TILE_BYTES // (8 * points.shape[1]))]
+    )
+
+
 def transpose(source: Sparse) -> tuple[Tensor, Tensor, Tensor]:
     columns, order = source.columns.sort(stable=True)
     every = torch.arange(source.shape[1] + 1, dtype=columns.dtype, device=source.device)
@@ -159,8 +170,8 @@ def _tiles(
         width += source.dimensions
     for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
         if isinstance(source, Points):
-            x = -_distances(source, source.points[ids].to(dtype), sites).to(source.dtype)
-            x = (source.link(x, source.knob, None) if source.link else x).to(dtype)
+            x = -_distances(source, source.points[ids].to(dtype), sites)
+            x = (source.link(x, source.knob, None) if source.link else x).to(source.dtype).to(dtype)
         else:
             assert isinstance(source, Dense)
             matrix = source.matrix
@@ -173,6 +184,8 @@ def _tiles(
 def _distances(source: Points, points: Tensor, sites: Tensor) -> Tensor:
     if source.metric in ("manhattan", "chebyshev"):
         return torch.cdist(points, sites, p=1 if source.metric == "manhattan" else torch.inf)
+    if source.metric == "dot":
+        return -points @ sites.T
     if source.metric == "hamming":
         return torch.cdist(points, sites, p=0) / source.dimensions
     if source.metric == "jaccard":

@@ -43,6 +43,7 @@ class Gains(NamedTuple):
     factor: float
     bonus: Tensor | None
     counted: int  # oracle calls for one gain
+    floor: Tensor | None = None  # the state that rows which keep their largest entry began with
 
 
 class Course(NamedTuple):

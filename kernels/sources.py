@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import links
 from .formulas import Formula
 
 TILE_BYTES = 32 << 20
@@ -24,8 +25,8 @@ PRODUCT_DIMENSIONS = 16
 CANCELLATION = 2.0**-6
 # The relative error allowed for in a float32 distance. The usual one is a hundredth of it.
 ROUNDING = 2.0**-16
-LINK_COST = 1.2  # nanoseconds
 METRICS = ("sqeuclidean", "euclidean", "manhattan", "chebyshev", "hamming", "jaccard")
+MEASURES = (*METRICS, "dot")
 
 
 def wide(device: torch.device) -> torch.dtype:
@@ -68,6 +69,9 @@ class Source(ABC):
     root_error = 0.0  # times √|entry|: what rounding the coordinates themselves adds to `error`
     is_streamed = False  # the data may be larger than memory
     has_geometry = False  # entries fall with a distance between points: see `geometry`
+    link: Formula | None = None  # what makes entries of negated distances
+    knob = 0.0  # its parameter
+    flat_error = 0.0  # of a product in float32
     may_be_infinite = False  # it is not known in advance that every entry is finite
 
     def width(self, candidates: Tensor | None) -> int:
@@ -83,10 +87,20 @@ class Source(ABC):
 
     def error(self, entries: Tensor) -> Tensor:
         """How far such entries of a rounded source can be from those of `widened`."""
-        size = entries.abs()
-        return (
-            size * ROUNDING + size.sqrt() * self.root_error if self.root_error else size * ROUNDING
-        )
+        size, (root, flat) = entries.abs(), self.further_errors()
+        return size * ROUNDING + flat + (size.sqrt() * root if root else 0)
+
+    def further_errors(self) -> tuple[float, float]:
+        """Beside `ROUNDING`: the error for each √|entry|, and the one that all entries have."""
+        if self.link is links.cosine:
+            return 0.0, ROUNDING / 2
+        if self.link is links.gaussian:  # s·ln(1/s) < √s, and float32 underflows
+            return ROUNDING, 1e-37
+        return self.root_error, self.flat_error
+
+    def serving_rows(self, picks: int) -> int:
+        """How many rows `Backend.serve` may take at once."""
+        return self.tile_rows(picks) if isinstance(self, Tiled) else 1 << 20
 
     def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
         """Contiguous points and sites of one dtype, and the metric that gives `widened` on them."""
@@ -220,14 +234,17 @@ def distance_cost(dimensions: int, metric: str) -> float:
     return 1.0 + dimensions * (0.045 if metric in ("manhattan", "chebyshev", "hamming") else 0.016)
 
 
+def link_cost(link: Formula | None) -> float:
+    return 1.2 if link in (links.arc, links.gaussian) else 0.0
+
+
 class Points(Source):
     """Entries −d(points[i], sites[e]), for one of `METRICS`, or `link` of that and `knob`.
+    For "dot" they are the inner products.
 
     Points and sites are contiguous and share a dtype, float32 or float64. For "jaccard" they hold
     only 0 and 1.
     """
-
-    has_geometry = True
 
     def __init__(
         self,
@@ -239,7 +256,7 @@ class Points(Source):
         link: Formula | None = None,
         knob: float = 0.0,
     ) -> None:
-        self.link, self.knob = link, knob
+        self.link, self.knob, self.has_geometry = link, knob, metric != "dot"
         self.points, self.sites, self.metric, self.tile_bytes = points, sites, metric, tile_bytes
         self.shape = (points.shape[0], sites.points.shape[0])
         self.dimensions = points.shape[1]
@@ -248,8 +265,16 @@ class Points(Source):
         self.dtype = wide(self.device) if precise else points.dtype
         self.is_rounded = self.dtype != wide(self.device)
         self.by_products = metric.endswith("euclidean") and self.dimensions > PRODUCT_DIMENSIONS
-        self.entry_cost = distance_cost(self.dimensions, metric) + LINK_COST * bool(link)
+        self.entry_cost = distance_cost(self.dimensions, metric) + link_cost(link)
         self.packed_bytes = sites.points.numel() * self.dtype.itemsize
+
+    def further_errors(self) -> tuple[float, float]:
+        if self.metric == "dot" and not self.flat_error and self.shape[0]:
+            x, y = (
+                torch.linalg.vector_norm(t, dim=1).max() for t in (self.points, self.sites.points)
+            )
+            self.flat_error = ROUNDING / 8 * float(x) * float(y) + 1e-37
+        return super().further_errors()
 
     def widened(self) -> Source:
         if not self.is_rounded:

@@ -14,6 +14,10 @@ def itself(x: Any, a: Any, b: Any) -> Any:
     return x
 
 
+def the_cap(x: Any, a: Any, b: Any) -> Any:
+    return a
+
+
 def chance_left(x: Any, a: Any, b: Any) -> Any:
     return op.exp(-x)
 

@@ -43,6 +43,8 @@ def folder(tmp_path):
         ("welfare_menu", ["--students", "5000"]),
         ("store_sites", []),
         ("prune_patches", []),
+        ("rerank_glosses", []),
+        ("rare_images", []),
         ("gloss_subset", ["-k", "200"]),
         ("coreset", ["--seeds", "1"]),
     ],

@@ -16,7 +16,16 @@ from torchsub._input import memory
 SIMILARITIES = ["cosine", "dot", "gaussian", "precomputed"]
 
 
-def expected(x, k, similarity="cosine", bandwidth=None, targets=None, scores=None, mask=None):
+def expected(
+    x,
+    k,
+    similarity="cosine",
+    bandwidth=None,
+    targets=None,
+    scores=None,
+    mask=None,
+    objective="facility_location",
+):
     x = np.asarray(x, float)
     live = np.flatnonzero(np.ones(x.shape[similarity == "precomputed"]) if mask is None else mask)
     if not len(live):
@@ -25,13 +34,16 @@ def expected(x, k, similarity="cosine", bandwidth=None, targets=None, scores=Non
         matrix = (x[live] if x.shape[0] == x.shape[1] else x)[:, live]
     else:
         rows, x = x[live] if targets is None else np.asarray(targets, float), x[live]
-        squares = cdist(rows, x, "sqeuclidean")
+        squares, spread = cdist(rows, x, "sqeuclidean"), cdist(x, x, "sqeuclidean").mean()
         matrix = {
             "cosine": lambda: cosine_similarity(rows, x),
             "dot": lambda: rows @ x.T,
-            "gaussian": lambda: np.exp(-squares / ((bandwidth or 0) ** 2 or squares.mean() or 1)),
+            "gaussian": lambda: np.exp(-squares / ((bandwidth or 0) ** 2 or spread or 1)),
         }[similarity]()
-    objective = ts.FacilityLocation(matrix.clip(0), device="cpu")
+    if objective == "log_determinant":
+        objective = ts.LogDeterminant(matrix, device="cpu")
+    else:
+        objective = ts.FacilityLocation(matrix.clip(0), device="cpu")
     if scores is not None:
         objective += ts.Modular(np.asarray(scores, float)[live], device="cpu")
     picks = ts.maximize(objective, min(k, len(live)), method=ts.Greedy("full")).indices
@@ -76,6 +88,26 @@ def test_picks_are_those_of_maximize(device, similarity, seed, n, d, flags):
     for b in range(3):
         own = {name: None if value is None else value[b] for name, value in options.items()}
         assert found[b].tolist() == expected(x[b], k, **named, **own)
+
+
+@pytest.mark.parametrize("similarity", SIMILARITIES)
+@given(seed=st.integers(0, 10**6), n=st.integers(1, 40), d=st.integers(2, 20))
+def test_log_determinants(device, similarity, seed, n, d):
+    rng, k = np.random.default_rng(seed), seed % 25
+    x = rng.normal(size=(2, n, d)).astype("f4" if seed % 2 else "f8")
+    x = x @ x.transpose(0, 2, 1) if similarity == "precomputed" else x
+    options = {"scores": rng.normal(size=(2, n)) * (seed % 3), "mask": rng.random((2, n)) < 0.9}
+    named = {"similarity": similarity, "objective": "log_determinant"}
+    found = ts.select(torch.tensor(x, device=device), k, **named, **options)
+    for b in range(2):
+        own = {name: value[b] for name, value in options.items()}
+        assert found[b].tolist() == expected(x[b], k, **named, **own)
+
+
+def test_a_log_determinant_of_huge_products_beyond_their_rank():
+    x = 1e9 * np.random.default_rng(0).normal(size=(30, 3))
+    wanted = ts.maximize(ts.LogDeterminant.from_embeddings(x, "dot"), 12).indices
+    assert torch.equal(ts.select(x, 12, objective="log_determinant", similarity="dot"), wanted)
 
 
 @pytest.mark.parametrize("similarity", SIMILARITIES[:3])
@@ -158,6 +190,7 @@ def test_a_large_problem_goes_through_maximize(monkeypatch, similarity):
     options = {"similarity": similarity, "scores": scores, "mask": scores > 0.02}
     direct, runs = ts.select(x, 6, **options), []
     monkeypatch.setattr(_select, "_MOST_ENTRIES", 100)
+    monkeypatch.setattr(_select, "_BRIEF", 0)
     monkeypatch.setattr(_select, "maximize", lambda *a, **k: runs.append(1) or ts.maximize(*a, **k))
     assert torch.equal(ts.select(x, 6, **options), direct) and len(runs) == 2
 
@@ -166,6 +199,7 @@ def test_a_batch_too_large_for_memory_goes_in_parts(monkeypatch):
     x = torch.randn(9, 100, 8)
     whole = ts.select(x, 5)
     monkeypatch.setenv("TORCHSUB_BACKEND", "torch")
+    monkeypatch.setattr(_select, "_BRIEF", 0)
     monkeypatch.setattr(memory, "_SURELY_FREE", 0)
     monkeypatch.setattr(memory, "free_bytes", lambda device: 0)
     assert torch.equal(ts.select(x, 5), whole)
@@ -187,6 +221,12 @@ ERRORS = {
     r"x has shape \(5,\)": {"x": torch.ones(5)},
     r"scores has shape \(4,\)": {"scores": torch.ones(4)},
     r"targets has shape \(2, 4\)": {"targets": torch.ones(2, 4)},
+    "no rows to represent": {"objective": "log_determinant", "targets": torch.ones(2, 3)},
+    "positive semi-definite": {
+        "x": 1 - torch.eye(3),
+        "objective": "log_determinant",
+        "similarity": "precomputed",
+    },
     "do not broadcast": {"x": torch.ones(2, 5, 3), "scores": torch.ones(3, 5)},
     "k=-1 is negative": {"k": -1},
     "k must be an integer": {"k": 0.5},

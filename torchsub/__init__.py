@@ -10,6 +10,7 @@ from ._constraints.knapsack import Knapsack
 from ._constraints.matching import Matching
 from ._constraints.partition import Partition
 from ._evaluate import evaluate
+from ._farthest import farthest_first
 from ._maximize import maximize
 from ._methods.adaptive import Adaptive
 from ._methods.base import Method
@@ -19,6 +20,7 @@ from ._methods.search import Stochastic
 from ._objectives.base import Objective
 from ._objectives.check import check_objective
 from ._objectives.coverage import Coverage
+from ._objectives.diversity import GraphCut, LogDeterminant, Redundancy
 from ._objectives.facility import FacilityLocation
 from ._objectives.sharded import Sharded
 from ._objectives.smoothness import Smoothness, smoothness
@@ -37,9 +39,11 @@ __all__ = [
     "Constraint",
     "Coverage",
     "FacilityLocation",
+    "GraphCut",
     "Greedy",
     "Independence",
     "Knapsack",
+    "LogDeterminant",
     "Matching",
     "Method",
     "MiniBatch",
@@ -47,6 +51,7 @@ __all__ = [
     "Objective",
     "Partition",
     "ProbabilisticCoverage",
+    "Redundancy",
     "Result",
     "SaturatedCoverage",
     "Sharded",
@@ -56,6 +61,7 @@ __all__ = [
     "certify",
     "check_objective",
     "evaluate",
+    "farthest_first",
     "maximize",
     "refine",
     "select",

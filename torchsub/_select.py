@@ -13,16 +13,17 @@ from ._input import batches, checks
 from ._input.memory import Budget
 from ._maximize import maximize
 from ._methods.base import TIE
-from ._objectives.facility import FacilityLocation, from_vectors
+from ._objectives.diversity import LogDeterminant
+from ._objectives.facility import FacilityLocation
 from ._objectives.sums import Modular
 from ._process.calls import public_call
 from .kernels import openmp
 from .kernels.backend import choose
-from .kernels.batches import Problems
+from .kernels.batches import CHECKED_SIZE, WORN, Problems, tables
 from .kernels.sources import wide
 
 _MOST_ENTRIES = 1 << 28  # of one matrix. Beyond this, `maximize` is faster as well as smaller.
-_BRIEF = 1e8  # multiplications: too few to need a display, or much memory
+_BRIEF = 10**8  # multiplications: too few to need a display, or much memory
 
 _LIBRARY = torch.library.Library("torchsub", "DEF")
 _LIBRARY.define(
@@ -56,10 +57,11 @@ def select(
 
     Args:
         x: (..., n, d), or with `similarity="precomputed"` the (..., N, n) similarities.
-        objective: "facility_location".
-        similarity: "cosine", "dot", "gaussian" or "precomputed". A negative one counts as 0.
+        objective: "facility_location", or "log_determinant" with a ridge of 1.
+        similarity: "cosine", "dot", "gaussian" or "precomputed". In facility location a negative
+            one counts as 0.
         bandwidth: of exp(−‖x − y‖² / bandwidth²). By default, in each problem, the root mean
-            square of the distances between its rows and its candidates.
+            square of the distances between its candidates.
         targets: (..., N, d), the rows to represent; by default `x` itself.
         scores: (..., n), added to each gain.
         mask: (..., n), false for padding, which is neither picked nor represented, and may hold
@@ -69,7 +71,7 @@ def select(
         k = checks.integer("k", k)
     if bandwidth is not None and type(bandwidth) is not float:
         bandwidth = checks.number("bandwidth", bandwidth, 0, ends="()")
-    checks.one_of("objective", objective, ("facility_location",))
+    checks.one_of("objective", objective, ("facility_location", "log_determinant"))
     checks.one_of("similarity", similarity, (*SIMILARITIES, "precomputed"))
     x = batches.tensor("x", x, None)
     targets = None if targets is None else batches.tensor("targets", targets, x.device)
@@ -90,7 +92,7 @@ def _shaped(
     scores: Tensor | None,
     mask: Tensor | None,
 ) -> Tensor:
-    shape = batches.leading_shape(x, k, similarity, bandwidth, targets, scores, mask)
+    shape = batches.leading_shape(x, k, objective, similarity, bandwidth, targets, scores, mask)
     return x.new_empty((*shape, k), dtype=torch.int64)
 
 
@@ -104,7 +106,7 @@ def _computed(
     scores: Tensor | None,
     mask: Tensor | None,
 ) -> Tensor:
-    shape = batches.leading_shape(x, k, similarity, bandwidth, targets, scores, mask)
+    shape = batches.leading_shape(x, k, objective, similarity, bandwidth, targets, scores, mask)
     problems = Problems(
         math.prod(shape),
         *batches.flattened(shape, x, targets, scores, mask),
@@ -112,27 +114,40 @@ def _computed(
         bandwidth,
         k,
         TIE[wide(x.device)],
+        objective,
     )
     rows, columns = problems.shape
     if not (problems.count and k and columns):
         return x.new_full((*shape, k), -1, dtype=torch.int64)
-    if problems.count * (rows + columns) ** 2 * (x.shape[-1] + 8) < _BRIEF and not openmp.is_stale:
+    pairs = (rows + columns) ** 2
+    if objective == "log_determinant" and x.is_cpu:
+        pairs = _BRIEF if similarity == "precomputed" else columns * k
+    if problems.count * pairs * (x.shape[-1] + 8) < _BRIEF and not openmp.is_stale:
         picks = choose(x.device).select(problems)
     else:
         with public_call("selecting"):
             picks = _solved(problems)
-    if x.is_cpu and -1 in picks.numpy()[:, 0].tolist():
+    if x.is_cpu and min(firsts := picks.numpy()[:, 0].tolist()) < 0:
+        for place in (place for place, first in enumerate(firsts) if first == WORN):
+            picks[place] = _by_maximize(problems.part(place, place + 1))[0]
         batches.explain(problems, shape, (picks[:, 0] < 0).nonzero()[:, 0].tolist())
-    return picks if len(shape) == 1 else picks.view(*shape, k)
+    return picks if len(shape) == 1 else picks.view(*shape, k) if shape else picks.squeeze_(0)
 
 
 def _solved(problems: Problems) -> Tensor:
     device, (rows, columns) = problems.x.device, problems.shape
     kernels, budget = choose(device), Budget(device)
     each, at_once = kernels.bytes_to_select(problems)
-    if rows * columns <= _MOST_ENTRIES and budget.fits(each * at_once):
+    is_small = rows * columns <= _MOST_ENTRIES
+    if problems.objective == "log_determinant" and kernels.name == "numba":
+        is_small = columns * problems.k <= _MOST_ENTRIES // 16  # it has no matrix
+        if problems.similarity == "precomputed" and (is_small := columns <= CHECKED_SIZE):
+            parts = (problems.part(place, place + 1) for place in range(problems.count))
+            is_sound = torch.cat([(tables(part)[1] > -math.inf).any(1) for part in parts])
+            return kernels.select(problems).masked_fill_(~is_sound[:, None], -1)
+    if is_small and budget.fits(each * at_once):
         return kernels.select(problems)
-    step = budget.available() // each if rows * columns <= _MOST_ENTRIES else 0
+    step = budget.available() // each if is_small else 0
     solve, step = (kernels.select, step) if step else (_by_maximize, 1)
     starts = range(0, problems.count, step)
     return torch.cat([solve(problems.part(start, start + step)) for start in starts])
@@ -142,7 +157,7 @@ def _by_maximize(problem: Problems) -> Tensor:
     x, (_, columns) = problem.x[0], problem.shape
     live = torch.arange(columns, device=x.device)
     live = live if problem.mask is None else live[problem.mask[0]]
-    picks = live.new_full((1, problem.k), -1)
+    picks, is_volume = live.new_full((1, problem.k), -1), problem.objective == "log_determinant"
     if not len(live):
         return picks
     if problem.similarity == "precomputed":
@@ -153,11 +168,15 @@ def _by_maximize(problem: Problems) -> Tensor:
             if problem.masks_rows
             else x[:, live]
         )
-        objective: Any = FacilityLocation(x, device=x.device)
+        objective: Any = (LogDeterminant if is_volume else FacilityLocation)(x, device=x.device)
     else:
         x = x if len(live) == columns else x[live]
-        rows = x if problem.targets is None else problem.targets[0]
-        objective = from_vectors(rows, x, problem.similarity, problem.bandwidth)
+        given: Any = {"similarity": problem.similarity, "bandwidth": problem.bandwidth}
+        if is_volume:
+            objective = LogDeterminant.from_embeddings(x, device=x.device, **given)
+        else:
+            both = (x,) if problem.targets is None else (problem.targets[0], x)
+            objective = FacilityLocation.from_embeddings(*both, device=x.device, **given)
     if problem.scores is not None:
         objective = objective + Modular(problem.scores[0, live].double(), device=x.device)
     count = min(problem.k, len(live))

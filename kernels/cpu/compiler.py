@@ -18,7 +18,7 @@ import torch
 from numba import types
 from numba.core import event
 
-from .. import formulas, status
+from .. import formulas, links, status
 from . import intrinsics
 from .structs import addresser, numba_type
 
@@ -35,6 +35,23 @@ _AS_BITS = {torch.float16: types.uint16, torch.bfloat16: types.int16}
 op: Any = ModuleType("op")
 op.maximum, op.minimum, op.where = intrinsics.maximum, intrinsics.minimum, intrinsics.where
 op.sqrt, op.log1p, op.exp = np.sqrt, np.log1p, np.exp
+
+
+@helper
+def _exp_in_vectors(given: float) -> float:
+    """For an exponent of at most 0, to the last bit or so. A library call would be scalar."""
+    x = intrinsics.maximum(given, -708.0)
+    biased = x * 1.4426950408889634 + 6755399441055744.0
+    whole = biased - 6755399441055744.0
+    r = x - whole * 0.6931471803691238 - whole * 1.9082149292705877e-10
+    p = 1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r * (1 / 479001600)))
+    p = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * p)))
+    p = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * p))))
+    return intrinsics.where(given < -708, 0.0, p * intrinsics.two_to_the(biased))
+
+
+link_op: Any = ModuleType("link_op")
+link_op.where, link_op.sqrt, link_op.exp = op.where, op.sqrt, _exp_in_vectors
 
 
 class _Announcer(event.Listener):
@@ -127,7 +144,9 @@ def _seen(value: Any) -> Any:
 
 @cache
 def _inlined(formula: formulas.Formula) -> Any:
-    return helper(formulas.rebound(formula, op=op))
+    return helper(
+        formulas.rebound(formula, op=link_op if formula.__module__ == links.__name__ else op)
+    )
 
 
 @cache

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..formulas import Formula, identity
-from ..sources import FEW_DIMENSIONS, METRICS, Points
+from ..sources import FEW_DIMENSIONS, MEASURES, Points
 from .compiler import compiled, helper
 from .intrinsics import (
     address_of,
@@ -33,7 +33,7 @@ STORED: Any = None
 LARGEST = False
 DIMENSIONS = METRIC = 0
 
-_SQUARED, _EUCLIDEAN, _MANHATTAN, _CHEBYSHEV, _HAMMING, _JACCARD = range(len(METRICS))
+_SQUARED, _EUCLIDEAN, _MANHATTAN, _CHEBYSHEV, _HAMMING, _JACCARD, _DOT = range(len(MEASURES))
 # A block holds its rows' coordinates, axis by axis, and then their weight, a and b.
 _WEIGHT, _A, _B, _END = (BLOCK * (FEW_DIMENSIONS + place) for place in range(4))
 
@@ -54,7 +54,7 @@ def copying(source: Points) -> Task:
 
 def _task(source: Points, loops: Any, axis: int, some_rows: bool, **constants: Any) -> Task:
     shape = {"DIMENSIONS": source.dimensions, "STORED": source.points.dtype}
-    loader, metric = compiled(_load_rows, **shape), METRICS.index(source.metric)
+    loader, metric = compiled(_load_rows, **shape), MEASURES.index(source.metric)
     task = Task(values=source.points, sites=source.sites.points, axis=axis)
     task.knob, constants["link"] = source.knob, source.link or identity
     task.kernel = compiled(loops, load_rows=loader, METRIC=metric, **shape, **constants).address
@@ -81,6 +81,8 @@ def _entry(block: Any, i: int, site: Any, dimensions: int, metric: int) -> float
         step = block[axis * BLOCK + i] - site[axis]
         if metric <= _EUCLIDEAN:
             total += step * step
+        elif metric == _DOT:
+            total -= block[axis * BLOCK + i] * site[axis]
         elif metric == _CHEBYSHEV:
             total = larger(total, abs(step))
         elif metric == _HAMMING:

@@ -153,6 +153,17 @@ def as_float64(context: Any, value: Any) -> Any:
 
 
 @word
+def two_to_the(context: Any, biased: Any) -> Any:
+    """2ⁿ, from the float64 n + 1.5·2⁵², whose low bits are n."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.add(builder.bitcast(arguments[0], INT64), INT64(1023))
+        return builder.bitcast(builder.shl(bits, INT64(52)), ir.DoubleType())
+
+    return types.float64(types.float64), generate
+
+
+@word
 def use_wide_vectors(context: Any) -> Any:
     """Let the calling kernel use 512-bit vectors, which LLVM avoids on Intel unless asked."""
 

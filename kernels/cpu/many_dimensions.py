@@ -46,6 +46,7 @@ class _Tiler:
             "ids": None if rows.ids is None else rows.ids.contiguous(),
             "columns": None if candidates is None else candidates.contiguous(),
             "dimensions": size,
+            "knob": source.knob,
             "packed": self.width,
         }
         derived, count = source.sites.derived if candidates is None else {}, -(-self.width // lanes)

@@ -1,14 +1,17 @@
-"""One distance, or one product, in float64."""
+"""Distances and products in float64: one, or from all points to one vector."""
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from ..sources import METRICS
+from . import threads
 from .compiler import compiled
-from .intrinsics import as_float64, larger, typed, use_wide_vectors
-from .structs import Memory
+from .intrinsics import address_of, as_float64, larger, shifted, typed, use_wide_vectors
+from .structs import Doubles, Memory
 
 STORED: Any = None  # fixed for each compiled copy of the kernel
 KIND = 0
@@ -21,6 +24,34 @@ def measure_for(kind: str, dtype: torch.dtype) -> Any:
     return compiled(
         _cosine if kind == "cosine" else _measure, STORED=dtype, KIND=_KINDS.index(kind)
     )
+
+
+def against(points: Tensor, vector: Tensor | None, kind: str) -> Tensor:
+    kernel, out = (
+        compiled(_against, STORED=points.dtype, KIND=_KINDS.index(kind)),
+        np.empty(len(points)),
+    )
+    size, vector = points.shape[1], None if vector is None else vector.contiguous()
+    threads.spread(
+        lambda _, *part: kernel(points, vector, size, *part, out), len(out), 3 + 0.2 * size
+    )
+    return torch.from_numpy(out)
+
+
+def _against(
+    points: Memory, vector: Doubles, size: int, start: int, stop: int, out: Doubles
+) -> None:
+    use_wide_vectors()
+    for i in range(start, stop):
+        xs, total = shifted(typed(points, STORED), i * size), 0.0
+        if address_of(vector):
+            for axis in range(size):
+                x, y = as_float64(xs[axis]), vector[axis]
+                total += x * y if KIND == _DOT else (x - y) * (x - y)
+        else:
+            for axis in range(size):
+                total += as_float64(xs[axis]) * as_float64(xs[axis])
+        out[i] = total
 
 
 def _measure(point: Memory, site: Memory, size: int) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..formulas import identity
 from ..sources import CANCELLATION, Points
 from . import products
 from .compiler import compiled
@@ -32,17 +33,19 @@ STORED: Any = None
 NUMBER: Any = None
 CENTRE: Any = None
 finish: Any = None
+link: Any = None
 squared_distance: Any = None
-MODE, WIDTH, METRIC = PRODUCTS, 0, 0
+MODE, WIDTH, METRIC, LINKED = PRODUCTS, 0, 0, False
 
 _SUMS = BLOCK_ROWS * products.panel_width(4)
-_ROOT, _JACCARD = 1, 2
+_ROOT, _JACCARD, _DOT = 1, 2, 3
 _address = addresser(Memory)
 _MODES = {
     "manhattan": products.ABSOLUTES,
     "chebyshev": products.LARGEST,
     "hamming": UNEQUAL,
     "jaccard": PRODUCTS,
+    "dot": PRODUCTS,
 }
 PADDING = 16  # numbers after each centred row: against cache aliasing, and for `to_panel`
 
@@ -55,6 +58,7 @@ class Tile(Struct):
     ids: Longs
     columns: Longs
     dimensions: int
+    knob: float
     centre: Memory
     packed: int  # the number of candidates in the panels
     panels: Memory  # (⌈packed / W⌉, d, W): the centred candidates
@@ -82,7 +86,9 @@ def kernels_for(source: Points, dtype: torch.dtype | None = None) -> tuple[Any, 
         _finish,
         exact=True,
         MODE=mode,
-        METRIC={"euclidean": _ROOT, "jaccard": _JACCARD}.get(source.metric, 0),
+        METRIC={"euclidean": _ROOT, "jaccard": _JACCARD, "dot": _DOT}.get(source.metric, 0),
+        LINKED=source.link is not None,
+        link=source.link or identity,
         squared_distance=compiled(_squared_distance, STORED=stored),
         **shape,
     )
@@ -173,10 +179,10 @@ expect_lines, expect_rows = compiled(_expect_lines), compiled(_expect_rows)
 def _finish(
     tile: Tile, block: Memory, top: int, first: int, count: int, left: int, memory: Memory
 ) -> None:
-    """Turn a block of sums into negated distances."""
+    """Turn a block of sums into entries."""
     use_wide_vectors()
     norms = shifted(typed(tile.norms, NUMBER), tile.left + left)
-    wide, size = minimum(WIDTH, tile.width - left), tile.dimensions
+    wide, size, knob = minimum(WIDTH, tile.width - left), tile.dimensions, tile.knob
     for r in range(minimum(BLOCK_ROWS, count)):
         sums, length = (
             shifted(typed(block, NUMBER), r * WIDTH),
@@ -187,6 +193,8 @@ def _finish(
             x, both = sums[c], length + norms[c]
             if METRIC == _JACCARD:
                 x = (both - x - x) / maximum(both - x, NUMBER(1))
+            elif METRIC == _DOT:
+                x = -x
             elif MODE == UNEQUAL:
                 x /= NUMBER(size)
             elif MODE == PRODUCTS:
@@ -199,6 +207,8 @@ def _finish(
                 i, j = top + first + r, tile.left + left + c
                 x = NUMBER(squared_distance(tile, at(tile.ids, i, i), at(tile.columns, j, j)))
                 out[c] = NUMBER(0) - (math.sqrt(x) if METRIC == _ROOT else x)
+        for c in range(wide if LINKED else 0):
+            out[c] = link(np.float64(out[c]), knob, 0.0)
 
 
 def _squared_distance(tile: Tile, row: int, candidate: int) -> float:

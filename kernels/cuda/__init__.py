@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import reference
 from ..reference import (
+    against,
     all_within,
     best,
     count_reaching,
@@ -19,6 +20,7 @@ from . import dense, sparse
 from .batches import select as select_batch
 
 __all__ = [
+    "against",
     "all_within",
     "best",
     "count_reaching",

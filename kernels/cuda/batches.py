@@ -17,6 +17,12 @@ def select(problems: Problems) -> Tensor:
     (matrix, scores), (size, width) = tables(problems), problems.shape
     count, steps = problems.count, min(problems.k, width)
     picks = scores.new_full((count, problems.k), -1, dtype=torch.int64)
+    if problems.objective == "log_determinant":
+        residuals = matrix.diagonal(dim1=1, dim2=2).clamp(min=0).contiguous()
+        lines = scores.new_empty((count, steps, width))
+        given = matrix, scores, residuals, lines, picks, *matrix.stride(), width, steps, problems.k
+        launch(span_volumes, count, scores.device, *given, TIE=problems.tie, BLOCK=512, num_warps=8)
+        return picks
     gains, rows = torch.zeros_like(scores), scores.new_zeros((count, 3, size))
     changed = picks.new_empty((count, size))
     arguments = matrix, scores, gains, rows, changed, picks, *matrix.stride(), size, width
@@ -119,6 +125,64 @@ def take_steps(
                 BLOCK_ROWS,
                 BLOCK,
             )
+
+
+@kernel
+def span_volumes(
+    matrix_ptr: tl.tensor,
+    scores_ptr: tl.tensor,
+    residuals_ptr: tl.tensor,
+    lines_ptr: tl.tensor,
+    picks_ptr: tl.tensor,
+    stride: tl.int64,
+    row_stride: tl.int64,
+    column_stride: tl.int64,
+    width: tl.int64,
+    steps: tl.int64,
+    k: tl.int64,
+    TIE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """log det(K_SS + I), by incremental Cholesky."""
+    problem, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
+    matrix_ptr += problem * stride
+    scores_ptr += problem * width
+    residuals_ptr += problem * width
+    lines_ptr += problem * steps * width
+    for step in range(steps):
+        tops = tl.full((BLOCK,), float("-inf"), tl.float64)
+        for first in range(0, width, BLOCK):
+            tops = tl.maximum(tops, _volume_gains(residuals_ptr, scores_ptr, first + lanes, width))
+        top, pick = tl.max(tops), width.to(tl.int64) + 0 * problem
+        for first in range(0, width, BLOCK):
+            totals = _volume_gains(residuals_ptr, scores_ptr, first + lanes, width)
+            is_tied = (totals >= top - TIE * tl.abs(top)) & (totals > float("-inf"))
+            pick = tl.minimum(pick, tl.min(tl.where(is_tied, first + lanes, width)))
+        pivot = 1 / tl.sqrt(1 + tl.load(residuals_ptr + pick, pick < width, 0.0))
+        tl.debug_barrier()
+        if pick < width:
+            tl.store(picks_ptr + problem * k + step, pick)
+            tl.store(scores_ptr + pick, float("-inf"))
+            for first in range(0, width, BLOCK):
+                columns = first + lanes
+                inside = columns < width
+                line = tl.load(matrix_ptr + pick * row_stride + columns * column_stride, inside, 0)
+                for earlier in range(step):
+                    old_ptr = lines_ptr + earlier * width
+                    line -= tl.load(old_ptr + pick) * tl.load(old_ptr + columns, inside, 0.0)
+                line *= pivot
+                left = tl.load(residuals_ptr + columns, inside, 0.0) - line * line
+                tl.store(lines_ptr + step * width + columns, line, inside)
+                tl.store(residuals_ptr + columns, tl.maximum(left, 0.0), inside)
+        tl.debug_barrier()
+
+
+@triton.jit
+def _volume_gains(
+    residuals_ptr: tl.tensor, scores_ptr: tl.tensor, columns: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    gains = tl.log(1 + tl.load(residuals_ptr + columns, columns < width, 0.0))
+    return gains + tl.load(scores_ptr + columns, columns < width, float("-inf"))
 
 
 @triton.jit

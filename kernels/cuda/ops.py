@@ -20,6 +20,11 @@ def where(condition: tl.tensor, x: tl.tensor, y: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def exp(x: tl.tensor) -> tl.tensor:
+    return tl.exp(x)
+
+
+@triton.jit
 def sqrt(x: tl.tensor) -> tl.tensor:
     return tl.sqrt(x)
 

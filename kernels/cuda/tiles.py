@@ -12,7 +12,7 @@ from .launch import capability, device_function
 
 STORED, DOUBLE, SINGLE = (tl.constexpr(kind) for kind in range(3))
 NEGATE, ROOT, PRODUCTS = (tl.constexpr(1 << bit) for bit in range(3))
-SQUARES, ABSOLUTES, LARGEST, UNEQUAL, SHARED = (tl.constexpr(term << 3) for term in range(5))
+SQUARES, ABSOLUTES, LARGEST, UNEQUAL, SHARED, DOT = (tl.constexpr(term << 3) for term in range(6))
 TERM = tl.constexpr(7 << 3)  # the bits of a mode that say what each coordinate adds
 _MODES = {
     "sqeuclidean": SQUARES,
@@ -21,6 +21,7 @@ _MODES = {
     "chebyshev": LARGEST,
     "hamming": UNEQUAL,
     "jaccard": SHARED,
+    "dot": DOT,
 }
 CANCELLATION = tl.constexpr(sources.CANCELLATION)
 
@@ -90,7 +91,7 @@ def load_tile(
             total = tl.sqrt(total)
         tile = -total.to(tl.float64)
         if LINK is not None:
-            tile = LINK(tile, tl.load(knob_ptr), 0.0)
+            tile = LINK(tile, tl.load(knob_ptr), 0.0).to(tl.float64)
     return tile
 
 
@@ -113,6 +114,8 @@ def _by_differences(
         step = tl.abs(x[:, None] - y[None, :])
         if term == SQUARES:
             total += step * step
+        elif term == DOT:
+            total -= x[:, None] * y[None, :]
         elif term == LARGEST:
             total = tl.maximum(total, step)
         elif term == UNEQUAL:

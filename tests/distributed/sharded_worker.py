@@ -124,6 +124,19 @@ def levels():
         assert ours.cost == pytest.approx(ts.evaluate(whole, ours.indices).cost)
         assert better.cost < ours.cost < 1.02 * ts.maximize(whole, 120, method=ts.Greedy()).cost
 
+    def mixed(wrap, rows):
+        options = {"similarity": "gaussian", "query": x[:30], "known": x[-3:]}
+        parts = ts.FacilityLocation.from_embeddings(rows, x[:50], **options)
+        parts += ts.Coverage.from_points(rows, x[:50], radius=5)
+        return wrap(parts) + 900 * ts.LogDeterminant.from_embeddings(x[:50], ridge=0.5)
+
+    both = mixed(ts.Sharded, x[MINE]), mixed(lambda f: f, x)
+    ours, alone = (ts.refine(ts.maximize(f, 4)) for f in both)
+    assert ours.indices.tolist() == alone.indices.tolist()
+    assert ts.certify(ours).upper_bound == pytest.approx(ts.certify(alone).upper_bound)
+    with pytest.raises(ValueError, match="add it outside"):
+        ts.Sharded(ts.GraphCut(np.eye(3)))
+
 
 def everyone(value):
     values = [None] * RANKS

@@ -16,6 +16,7 @@ PLAIN = {
     formulas.identity: lambda x, a, b: x,
     formulas.excess: lambda x, a, b: np.maximum(x - a, 0),
     formulas.between: lambda x, a, b: np.clip(x, a, b) - a,
+    formulas.capped: lambda x, a, b: np.minimum(x, b),
     formulas.exceeds: lambda x, a, b: 1.0 * (x > a),
     formulas.scaled: lambda x, a, b: x * a,
     formulas.root_step: lambda x, a, b: (x > 0) * (np.sqrt(a + x) - b),

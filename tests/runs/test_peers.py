@@ -63,3 +63,68 @@ def test_submodlib():
     ours = ts.maximize(ts.ProbabilisticCoverage(chances.T), 10)
     assert ours.indices.tolist() == picks
     assert ours.value == pytest.approx(peer.evaluate(set(picks)), rel=1e-6)
+
+
+FEW, QUERY, KNOWN = (X[part] - X.mean(0) for part in (slice(300), slice(300, 305), slice(305, 310)))
+
+
+def _alike(a, b):
+    return np.exp(-cdist(a, b, "sqeuclidean") / 40**2)
+
+
+def _theirs(submodlib, name):
+    n, kernel, query, known = len(FEW), _alike(FEW, FEW), _alike(FEW, QUERY), _alike(FEW, KNOWN)
+    return {
+        "volume": lambda: submodlib.LogDeterminantFunction(n, "dense", 0.5, kernel),
+        "cut": lambda: submodlib.GraphCutFunction(n, "dense", 2.0, False, ggsijs=kernel),
+        "query": lambda: submodlib.FacilityLocationMutualInformationFunction(
+            n, 5, kernel, query, magnificationEta=1.5
+        ),
+        "known": lambda: submodlib.FacilityLocationConditionalGainFunction(
+            n, 5, kernel, known, privacyHardness=0.75
+        ),
+        "both": lambda: submodlib.FacilityLocationConditionalMutualInformationFunction(
+            n, 5, 5, kernel, query, known, magnificationEta=1.5, privacyHardness=0.75
+        ),
+    }[name]()
+
+
+@pytest.mark.parametrize("name", ["volume", "cut", "query", "known", "both"])
+def test_submodlib_from_embeddings(name):
+    peer = _theirs(pytest.importorskip("submodlib"), name)
+    kind, options = {
+        "volume": (ts.LogDeterminant, {"ridge": 0.5}),
+        "cut": (ts.GraphCut, {"penalty": 2}),
+        "query": (ts.FacilityLocation, {"query": QUERY, "query_scale": 1.5}),
+        "known": (ts.FacilityLocation, {"known": KNOWN, "known_scale": 0.75}),
+        "both": (
+            ts.FacilityLocation,
+            {"query": QUERY, "query_scale": 1.5, "known": KNOWN, "known_scale": 0.75},
+        ),
+    }[name]
+    objective = kind.from_embeddings(FEW, similarity="gaussian", bandwidth=40, **options)
+    picks = [pick for pick, _ in peer.maximize(10, show_progress=False)]
+    initial = picks[: name == "volume"]  # there all first gains are tied
+    ours = ts.maximize(objective, 10 - len(initial), initial=initial)
+    assert initial + ours.indices.tolist() == picks
+    assert ours.value == pytest.approx(peer.evaluate(set(picks)), rel=1e-5)
+
+
+def test_apricot_on_graphs():
+    apricot, kernel = pytest.importorskip("apricot"), _alike(FEW, FEW)
+    options = {"metric": "precomputed", "optimizer": "naive"}
+    cut = apricot.GraphCutSelection(10, alpha=3, **options).fit(kernel)
+    ours = ts.maximize(3 * ts.GraphCut(kernel, 1 / 3), 10)
+    assert ours.indices.tolist() == cut.ranking.tolist()
+    np.testing.assert_allclose(ours.gains, cut.gains)
+    apart = apricot.SumRedundancySelection(10, **options).fit(kernel)
+    ours = ts.maximize(ts.Redundancy(kernel), 10)
+    assert ours.indices.tolist() == apart.ranking.tolist()
+
+
+def test_pyversity():
+    pyversity, scores = pytest.importorskip("pyversity"), np.random.default_rng(0).random(300)
+    theirs = pyversity.diversify(FEW, scores, 10, strategy="dpp", diversity=0.75)
+    relevance = ts.Modular(2 * (1 - 0.75) * (scores - scores.mean()) / scores.std())
+    ours = ts.maximize(ts.LogDeterminant.from_embeddings(FEW, ridge=1e-9) + relevance, 10)
+    assert ours.indices.tolist() == theirs.indices.tolist()

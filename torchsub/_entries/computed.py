@@ -10,7 +10,8 @@ from torch import Tensor
 from .._input import domain, matrices
 from .._input.memory import Budget
 from ..kernels.backend import choose
-from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled, select, wide
+from ..kernels.formulas import Formula
+from ..kernels.sources import Dense, Geometry, Rows, Source, Sparse, Tiled, select, wide
 
 
 class Derived(Tiled):
@@ -33,6 +34,23 @@ class _Reordered(Derived):
 
     def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
         return Dense(self.inner_tile(ids, select(self.order, candidates))), None
+
+
+class Linked(Derived):
+    """A link of another source's negated distances, which are in float64."""
+
+    def __init__(self, inner: Source, link: Formula, knob: float) -> None:
+        super().__init__(inner)
+        self.link, self.knob, self.has_geometry = link, knob, inner.has_geometry
+
+    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
+        assert self.link is not None
+        return Dense(
+            self.link(self.inner_tile(ids, candidates), self.knob, None).to(self.dtype)
+        ), None
+
+    def geometry(self, ids: Tensor | None) -> Geometry:
+        return self.inner.geometry(ids)._replace(link=self.link, knob=self.knob)
 
 
 def reordered(source: Source, order: np.ndarray) -> Source:

@@ -16,10 +16,10 @@ from .._input.arrays import host_array
 from .._input.domain import BadEntry
 from .._input.matrices import Matrix
 from .._input.memory import Budget
+from ..kernels import links
 from ..kernels.backend import choose
 from ..kernels.sources import (
     FEW_DIMENSIONS,
-    LINK_COST,
     Geometry,
     Points,
     Rows,
@@ -27,10 +27,12 @@ from ..kernels.sources import (
     Source,
     Sparse,
     distance_cost,
+    link_cost,
     wide,
 )
 from . import sparse_points
-from .space import Metric, Space, coordinates, named
+from .computed import Linked
+from .space import Link, Metric, Space, coordinates
 from .streams import Stream
 
 _WORTH_KEEPING_SPARSE = 0.25  # of all coordinates, at most so many are stored
@@ -38,23 +40,27 @@ _MOVED = 2.0**-22  # how far rounding to float32 can move the two ends of a pair
 
 
 def distance_source(
-    points: Matrix, sites: Matrix, metric: Any, dtype: torch.dtype | None, budget: Budget
+    points: Matrix,
+    sites: Matrix,
+    metric: Metric,
+    dtype: torch.dtype | None,
+    budget: Budget,
+    link: Link | None = None,
 ) -> tuple[Source, BadEntry | None]:
     """Return the source, and the first bad entry in the points or the candidates, if any."""
-    metric = named(metric)
     if points.shape[1] != sites.shape[1] or (metric == "haversine" and points.shape[1] != 2):
         need = "2: latitude and longitude" if metric == "haversine" else "the same number"
         raise ValueError(
-            f"points have {points.shape[1]} coordinates and candidates have {sites.shape[1]}. "
-            f"Both need {need}."
+            f"{points.name} have {points.shape[1]} coordinates and {sites.name} have "
+            f"{sites.shape[1]}. Both need {need}."
         )
-    x = _dense_if_better(points.data)
-    y = x if sites is points else _with_axes_of(points, sites, _dense_if_better(sites.data))
+    x = dense_if_better(points.data)
+    y = x if sites is points else _with_axes_of(points, sites, dense_if_better(sites.data))
     if isinstance(x, Sparse) or isinstance(y, Sparse):
-        return _sparse_source(x, y, metric, budget)
+        return _sparse_source(x, y, metric, budget, link, (points.name, sites.name))
 
-    space = Space.around(x, y, metric, dtype, budget)
-    stream = StreamedPoints(x, y, space)
+    space = Space.around(x, y, metric, dtype, budget, link)
+    stream = StreamedPoints(x, y, space, (points.name, sites.name))
     if isinstance(x, np.ndarray) or (
         x.device.type == "cpu" != budget.device.type
         and not budget.fits(2 * x.numel() * space.dtype.itemsize)
@@ -62,11 +68,12 @@ def distance_source(
         return stream, None
     try:
         known, fits = stream.sites
-        embedded, also_fits = (known.points, True) if y is x else space.embed("points", x)
+        is_same = y is x and not stream.has_zeros
+        embedded, also_fits = (known.points, True) if is_same else space.embed(points.name, x)
     except BadEntry as error:
         return stream, error
     if space.loses_digits:
-        return _Directions(embedded, known, budget, stream.widened()), None
+        return _Directions(embedded, known, budget, stream), None
     return space.source(embedded, known, not (fits and also_fits)), None
 
 
@@ -80,17 +87,29 @@ def fingerprint(sites: Matrix) -> str:
 class StreamedPoints(Stream):
     """Points that are embedded as they are read."""
 
-    def __init__(self, points: Any, sites: Any, space: Space) -> None:
+    has_zeros = False  # among the candidates, once those are embedded, that had to be parted
+
+    def __init__(self, points: Any, sites: Any, space: Space, names: tuple[str, str]) -> None:
         super().__init__(points, space.budget)
+        self.names, link = names, space.link
+        self.link, self.knob = (None, 0.0) if link is None else link[:2]
         self.space, self.raw_sites, self.is_precise = space, sites, False
+        if space.metric == "dot" or (
+            link and link.is_precise
+        ):  # a product's error is not known yet
+            self.is_precise = True
         self.shape, self.dtype = (len(points), len(sites)), wide(self.device)
-        self.dimensions, self.may_be_infinite = points.shape[1], callable(space.metric)
-        self.is_rounded = space.dtype != self.dtype and not callable(space.metric)
+        self.dimensions, self.may_be_infinite = points.shape[1], callable(space.metric) and not link
+        self.is_rounded = space.dtype != self.dtype and not (
+            callable(space.metric) or self.is_precise
+        )
         self.is_rounded &= self.dimensions > FEW_DIMENSIONS or space.loses_digits
-        self.has_geometry = not callable(space.metric)
+        self.has_geometry = not callable(space.metric) and space.metric != "dot"
         self.root_error = _MOVED * space.loses_digits
         self.entry_cost = distance_cost(self.dimensions, str(space.metric))
-        self.entry_cost += LINK_COST * (space.metric == "haversine")
+        self.entry_cost += link_cost(
+            self.link or (links.arc if space.metric == "haversine" else None)
+        )
         self.packed_bytes = 2 * len(sites) * self.dimensions * space.dtype.itemsize
 
     @cached_property
@@ -101,7 +120,7 @@ class StreamedPoints(Stream):
         return super().tile_rows(self.dimensions)  # a tile holds coordinates, not distances
 
     def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, Tensor | None]:
-        points, fits = self.space.embed("points", self.read("points", ids), ids)
+        points, fits = self.space.embed(self.names[0], self.read(self.names[0], ids), ids)
         if candidates is not None and self.is_precise and "sites" not in vars(self):
             # A float64 copy of all the candidates is not worth making for a few.
             sites, also_fits = self._embedded(self.raw_sites[candidates.cpu().numpy()])
@@ -118,7 +137,9 @@ class StreamedPoints(Stream):
         ids = torch.arange(self.shape[0], device=self.device) if ids is None else ids
         points = sites.points.new_empty((len(ids), sites.points.shape[1]))
         for place, some, _ in Rows(len(ids), ids).pieces(self.tile_rows(0), self.device):
-            points[place], also_fits = self.space.embed("points", self.read("points", some), some)
+            points[place], also_fits = self.space.embed(
+                self.names[0], self.read(self.names[0], some), some
+            )
             fits &= also_fits
         return self.space.source(points, sites, not fits).geometry(None)
 
@@ -133,9 +154,11 @@ class StreamedPoints(Stream):
         return twin
 
     def _embedded(self, sites: Any) -> tuple[Sites, bool]:
-        name = "points" if self.raw_sites is self.data else "candidates"
+        name = self.names[1]
         embedded, fits = self.space.embed(name, matrices.as_tensor(name, sites))
-        return Sites(embedded), fits
+        parted = self.space.as_sites(embedded)
+        self.has_zeros |= parted is not embedded
+        return Sites(parted), fits
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "sites"}
@@ -144,22 +167,25 @@ class StreamedPoints(Stream):
 class _Directions(Points):
     """Vectors that were scaled to one length and then rounded, beside a source that was not."""
 
-    def __init__(self, points: Tensor, sites: Sites, budget: Budget, exact: StreamedPoints) -> None:
-        super().__init__(points, sites, "sqeuclidean", budget.tile_bytes)
-        self.exact, exact.is_streamed, self.root_error = exact, False, _MOVED
+    def __init__(
+        self, points: Tensor, sites: Sites, budget: Budget, stream: StreamedPoints
+    ) -> None:
+        super().__init__(points, sites, "sqeuclidean", budget.tile_bytes, False, stream.link)
+        self.exact, self.root_error = stream.widened(), _MOVED
+        self.exact.is_streamed = False
 
     def widened(self) -> Source:
         return self.exact
 
     def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
         x, y = self.exact.data, self.exact.raw_sites
-        if self.exact.space.metric != "cosine" or not isinstance(x, Tensor):
+        if self.exact.space.metric != "cosine" or not isinstance(x, Tensor) or self.exact.has_zeros:
             return None
         is_plain = isinstance(y, Tensor) and x.dtype == y.dtype and x.device == y.device
         return (x, y, "cosine") if is_plain and x.is_contiguous() and y.is_contiguous() else None
 
 
-def _dense_if_better(data: Any) -> Any:
+def dense_if_better(data: Any) -> Any:
     if not isinstance(data, Sparse):
         return data
     size, dimensions = data.shape
@@ -177,7 +203,7 @@ def _with_axes_of(points: Matrix, sites: Matrix, data: Any) -> Any:
 
 
 def _sparse_source(
-    x: Any, y: Any, metric: Metric, budget: Budget
+    x: Any, y: Any, metric: Metric, budget: Budget, link: Link | None, names: tuple[str, str]
 ) -> tuple[Source, BadEntry | None]:
     if callable(metric):
         raise ValueError("A metric function needs dense points. Sparse ones take a metric's name.")
@@ -186,8 +212,11 @@ def _sparse_source(
         for m in (x, y)
     )
     try:
-        coordinates("points").check(x)
-        coordinates("candidates").check(y)
+        coordinates(names[0]).check(x)
+        coordinates(names[1]).check(y)
     except BadEntry as error:
         return Sparse(x.starts, x.columns, x.values, y.shape[0]), error  # only its shape is used
-    return sparse_points.between(x, y, metric, budget), None
+    source = sparse_points.between(
+        x, y, metric, budget, bool(link and link.formula is links.cosine)
+    )
+    return source if link is None else Linked(source, *link[:2]), None

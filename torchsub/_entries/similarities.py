@@ -1,42 +1,115 @@
-"""Similarities between vectors, computed a tile at a time."""
+"""Similarities between vectors, and balls around points, as sources of entries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._input.domain import Domain
+from .._input import checks, matrices
+from .._input.domain import BadEntry
+from .._input.matrices import Matrix
 from .._input.memory import Budget
-from ..kernels.batches import spread_of
-from ..kernels.sources import Dense, Source, Tiled, distance_cost, select, wide
+from ..kernels import formulas, links
+from ..kernels.backend import choose
+from ..kernels.sources import Rows, Source, Sparse, wide
+from .points import distance_source
+from .space import ANGULAR, EARTH_RADIUS, Link, named
 
 SIMILARITIES = ("cosine", "dot", "gaussian")
+_AT_ONCE = 1 << 18  # coordinates
+_RIM = 1 + 2.0**-40  # so that rounding does not decide a point that is exactly on it
 
 
-class Similarities(Tiled):
-    def __init__(
-        self, rows: Tensor, sites: Tensor, kind: str, bandwidth: float | None, budget: Budget
-    ) -> None:
-        self.shape, self.device, self.dtype = (
-            (len(rows), len(sites)),
-            rows.device,
-            wide(rows.device),
-        )
-        self.entry_cost = 2 * distance_cost(rows.shape[1], "sqeuclidean")
-        self.tile_bytes, self.kind = budget.tile_bytes, kind
-        self.rows, self.sites = rows.to(self.dtype), sites.to(self.dtype)
-        Domain("x").check(self.sites)
-        Domain("targets").check(self.rows)
-        if kind == "cosine":
-            self.rows, self.sites = (
-                torch.nn.functional.normalize(t, eps=1e-300) for t in (self.rows, self.sites)
-            )
-        elif kind == "gaussian":
-            every = (t.new_ones(len(t)) for t in (self.rows, self.sites))
-            width = bandwidth or spread_of(self.rows, self.sites, *every).sqrt()
-            centre = self.sites.mean(0)
-            self.rows, self.sites = ((t - centre) / width for t in (self.rows, self.sites))
+class Similarity(NamedTuple):
+    kind: str
+    bandwidth: float | None  # of a Gaussian
 
-    def tile(self, ids: Tensor, candidates: Tensor | None) -> tuple[Source, None]:
-        rows, sites = self.rows[ids], select(self.sites, candidates)
-        if self.kind == "gaussian":
-            return Dense(torch.cdist(rows, sites).square_().neg_().exp_()), None
-        return Dense(rows @ sites.T), None
+    @staticmethod
+    def asked(kind: Any, bandwidth: Any, sites: Matrix) -> Similarity:
+        checks.one_of("similarity", kind, SIMILARITIES)
+        if not sites.shape[0]:
+            raise ValueError(f"There are no candidates: their shape is {sites.shape}.")
+        if kind != "gaussian":
+            if bandwidth is not None:
+                raise ValueError(f"bandwidth= needs similarity='gaussian', not {kind!r}.")
+            return Similarity(kind, None)
+        if bandwidth is None:  # a bad coordinate is reported by the source
+            spread = math.sqrt(_mean_square(sites))
+            return Similarity(kind, spread if 1e-150 < spread < math.inf else 1.0)
+        return Similarity(kind, checks.number("bandwidth", bandwidth, 1e-150, 1e150))
+
+    def source(
+        self, rows: Matrix, sites: Matrix, dtype: torch.dtype | None, budget: Budget
+    ) -> tuple[Source, BadEntry | None]:
+        """Entries below 0 may come as they are, or as 0."""
+        if self.kind == "dot":
+            return distance_source(rows, sites, "dot", dtype, budget)
+        if self.bandwidth is None:
+            return distance_source(rows, sites, "cosine", dtype, budget, Link(links.cosine))
+        link = Link(links.gaussian, self.bandwidth**-2)
+        return distance_source(rows, sites, "sqeuclidean", dtype, budget, link)
+
+    def best(self, rows: Matrix, name: str, others: Any, budget: Budget) -> Tensor:
+        """Each row's highest similarity to one of `others`, from 0 up."""
+        if not hasattr(others, "tocsr") and _is_one_vector(others, rows):
+            others = matrices.as_row(name, others)
+        out = torch.zeros(rows.shape[0], dtype=wide(budget.device), device=budget.device)
+        if isinstance(others, list | tuple) and not others:
+            return out
+        sites = matrices.parse(name, others)
+        if not sites.shape[0] or not rows.shape[0]:
+            return out
+        source, fault = self.source(rows, sites, None, budget)
+        if fault is not None:
+            raise fault
+        kernels, every = choose(out.device), torch.arange(sites.shape[0], device=out.device)
+        if not source.has_geometry:
+            exact, bare = source.widened(), Rows(len(out))
+            return kernels.fold(exact, formulas.identity, bare, None, out, largest=True)
+        for place, ids, _ in Rows(len(out)).pieces(source.serving_rows(len(every)), out.device):
+            out[place] = kernels.serve(source, Rows(len(ids), ids), every).best
+        return out
+
+
+def ball_source(
+    points: Matrix, sites: Matrix, metric: Any, radius: float, dtype: Any, budget: Budget
+) -> tuple[Source, BadEntry | None]:
+    """1 where the distance is at most `radius`, which float64 decides, and else 0."""
+    metric = named(metric)
+    if metric == "haversine":  # the kernels see the squared chord on the unit sphere
+        radius = (2 * math.sin(min(radius / EARTH_RADIUS, math.pi) / 2)) ** 2 * (1 + 2.0**-30)
+    if metric in ANGULAR:
+        radius, dtype = radius + 2.0**-48, wide(budget.device)
+    link = Link(links.within, radius * _RIM, is_precise=True)
+    return distance_source(points, sites, metric, dtype, budget, link)
+
+
+def _is_one_vector(data: Any, rows: Matrix) -> bool:
+    if hasattr(data, "shape"):
+        return tuple(data.shape) == rows.shape[1:] and str(getattr(data, "dtype", "")) != "object"
+    is_flat = isinstance(data, list | tuple) and len(data) == rows.shape[1]
+    return is_flat and not hasattr(data[0], "__len__")
+
+
+def _mean_square(sites: Matrix) -> float:
+    """The mean squared distance between two of these vectors, drawn independently."""
+    data, (size, width) = sites.data, sites.shape
+    if isinstance(data, Sparse):
+        values, columns = data.values.cpu().double(), data.columns.cpu().long()
+        mean = values.new_zeros(width).index_add_(0, columns, values) / size
+        absent = size - torch.bincount(columns, minlength=width)
+        squares = (values - mean[columns]).square().sum() + (absent * mean.square()).sum()
+        return 2 * float(squares) / size
+    sums: Any
+    total: Any
+    step, sums, total, centre = max(1, _AT_ONCE // width), 0.0, 0.0, None
+    for start in range(0, size, step):
+        part = matrices.as_tensor(sites.name, data[start : start + step])
+        part = part.to(wide(part.device))
+        centre = part.mean(0) if centre is None else centre
+        part = part - centre
+        sums, total = sums + part.sum(0), total + torch.linalg.vector_norm(part) ** 2
+    return max(0.0, 2 * float(total / size - (sums / size).square().sum()))

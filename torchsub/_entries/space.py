@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,9 @@ from .._input.domain import Domain
 from .._input.memory import Budget
 from ..kernels import links
 from ..kernels.backend import choose
-from ..kernels.sources import FEW_DIMENSIONS, METRICS, Points, Sites, Source, wide
-from .computed import Measured
+from ..kernels.formulas import Formula
+from ..kernels.sources import FEW_DIMENSIONS, MEASURES, METRICS, Points, Sites, Source, wide
+from .computed import Linked, Measured
 
 Metric = str | Callable[[Tensor, Tensor], Tensor]
 EARTH_RADIUS = 6371.0088  # the mean, in kilometres
@@ -27,6 +28,14 @@ _SHIFTABLE = ("sqeuclidean", "euclidean", "manhattan", "chebyshev")
 # Between these sizes, no squared difference of float32 coordinates overflows or underflows.
 _FLOAT32_SIZES = 2.0**-39, 1e15
 _EMBEDDED_AT_ONCE = 1 << 17  # coordinates, so that their float64 copies stay in the cache
+
+
+class Link(NamedTuple):
+    """What makes entries of negated distances."""
+
+    formula: Formula
+    knob: float = 0.0
+    is_precise: bool = False  # it needs distances in float64
 
 
 def named(metric: Any) -> Metric:
@@ -48,11 +57,17 @@ class Space:
     metric: Metric
     dtype: torch.dtype
     budget: Budget
+    link: Link | None = None
     origin: Tensor | None = None  # taken off in float64, before a narrower dtype drops digits
 
     @staticmethod
     def around(
-        points: Any, sites: Any, metric: Metric, dtype: torch.dtype | None, budget: Budget
+        points: Any,
+        sites: Any,
+        metric: Metric,
+        dtype: torch.dtype | None,
+        budget: Budget,
+        link: Link | None,
     ) -> Space:
         """The space for these dense points and candidates. It reads a few of the candidates."""
         some = matrices.as_tensor("candidates", sites[:: max(1, len(sites) // 32)])
@@ -60,8 +75,8 @@ class Space:
         chosen = torch.promote_types(dtype or given, torch.float32)
         is_small = metric in ANGULAR and some.shape[1] < FEW_DIMENSIONS
         if chosen == torch.float64 or metric == "haversine" or is_small:
-            return Space(metric, wide(budget.device), budget)
-        space = Space(metric, chosen, budget)
+            return Space(metric, wide(budget.device), budget, link)
+        space = Space(metric, chosen, budget, link)
         if metric in ANGULAR:
             return replace(space, origin=space._directions(some).cpu().nanmedian(0).values)
         if given == torch.float64 and metric in _SHIFTABLE:
@@ -74,13 +89,20 @@ class Space:
         return self.metric in ANGULAR and self.dtype != wide(self.budget.device)
 
     def widened(self) -> Space:
-        return Space(self.metric, wide(self.budget.device), self.budget)
+        return Space(self.metric, wide(self.budget.device), self.budget, self.link)
+
+    @property
+    def parts_zeros(self) -> bool:
+        """As a similarity, a zero vector has a cosine of 0 even with another zero vector. So as a
+        candidate it points the other way along its own axis.
+        """
+        return self.link is not None and self.link.formula is links.cosine
 
     def embed(self, name: str, points: Tensor, ids: Tensor | None = None) -> tuple[Tensor, bool]:
         """Check and convert `points`. Also say whether their dtype can hold their distances."""
         if callable(self.metric):  # what it accepts is its own affair
             return points.to(self.dtype).contiguous().to(self.budget.device), True
-        is_plain = self.metric in METRICS and self.metric != "jaccard" and self.origin is None
+        is_plain = self.metric in MEASURES and self.metric != "jaccard" and self.origin is None
         if is_plain and self.dtype == torch.float32 and _is_moderate(points):
             return points.to(self.dtype).contiguous().to(self.budget.device), True
         coordinates(name).check(points, ids)
@@ -102,13 +124,30 @@ class Space:
 
     def source(self, points: Tensor, sites: Sites, precise: bool) -> Source:
         if callable(self.metric):
-            return Measured(points, sites.points, self.metric, self.budget)
+            measured = Measured(points, sites.points, self.metric, self.budget)
+            return measured if self.link is None else Linked(measured, *self.link[:2])
         base = "sqeuclidean" if self.metric in ANGULAR else self.metric
+        link = self.link
         if self.metric == "haversine":
-            return Points(
-                points, sites, "sqeuclidean", self.budget.tile_bytes, True, links.arc, EARTH_RADIUS
-            )
-        return Points(points, sites, base, self.budget.tile_bytes, precise)
+            base, link = "sqeuclidean", link or Link(links.arc, EARTH_RADIUS, True)
+        if link is None:
+            return Points(points, sites, base, self.budget.tile_bytes, precise)
+        return Points(
+            points, sites, base, self.budget.tile_bytes, precise or link.is_precise, *link[:2]
+        )
+
+    def as_sites(self, embedded: Tensor) -> Tensor:
+        """The same tensor, unless there are zero vectors to part."""
+        if not self.parts_zeros or not (embedded[:, -1] > self._zero_axis + 0.3).any():
+            return embedded
+        parted = embedded.clone()
+        parted[:, -1] = 2 * self._zero_axis - parted[:, -1]
+        return parted
+
+    @property
+    def _zero_axis(self) -> float:
+        """Where a vector that is not zero stands on that axis."""
+        return 0.0 if self.origin is None else -float(self.origin[-1])
 
     def _embedded_directions(self, points: Tensor) -> Tensor:
         out = points.new_empty((len(points), points.shape[1] + 1), dtype=self.dtype)

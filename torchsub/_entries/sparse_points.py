@@ -24,15 +24,22 @@ from ..kernels.sources import (
 _ROWS_AT_ONCE = 48  # few enough to use few coordinates between them
 
 
-def between(points: Sparse, sites: Sparse, metric: str, budget: Budget) -> Source:
+def between(
+    points: Sparse, sites: Sparse, metric: str, budget: Budget, parts_zeros: bool
+) -> Source:
+    """See `Space.parts_zeros`."""
     x = _as_scipy(points)
     y = x if sites is points else _as_scipy(sites)
     if metric in ("manhattan", "chebyshev", "hamming"):
         return _ByCoordinates(x, y, metric, budget)
     if metric in ("jaccard", "correlation"):
         return _ByOverlap(x, y, metric, budget)
+    if metric == "dot":
+        return _ByProducts(x, y, metric, budget)
     if metric == "cosine":
-        x, y = (_directions(x),) * 2 if y is x else (_directions(x), _directions(y))
+        is_same = y is x and not (parts_zeros and not _row_sums(abs(y)).all())
+        x, y = _directions(x, 1), y if is_same else _directions(y, -1 if parts_zeros else 1)
+        y = x if is_same else y
     return _BySquares(x, y, metric, budget)
 
 
@@ -94,6 +101,17 @@ class _BySquares(_SparsePoints):
             steps = self.points[rows[i]] - self.sites[columns[j]]
             squares[i, j] = _row_sums(steps * steps)
         return np.sqrt(squares) if self.metric == "euclidean" else squares
+
+
+class _ByProducts(_SparsePoints):
+    has_geometry = False
+
+    def __init__(self, points: Any, sites: Any, metric: str, budget: Budget) -> None:
+        super().__init__(points, sites, metric, budget)
+        self.products = _Products(points, sites)
+
+    def distances(self, rows: np.ndarray, columns: np.ndarray, is_all: bool) -> np.ndarray:
+        return -self.products(rows, columns, is_all)[0]
 
 
 class _ByOverlap(_SparsePoints):
@@ -170,11 +188,11 @@ def _shifted(matrix: Any, columns: np.ndarray, centre: np.ndarray) -> Any:
     return matrix - type(matrix)(parts, matrix.shape) if len(columns) else matrix
 
 
-def _directions(matrix: Any) -> Any:
+def _directions(matrix: Any, sign: int) -> Any:
     """Vectors of length √½, with an axis of its own for a zero vector, as for dense points."""
     from scipy.sparse import csr_array, hstack
 
     lengths = np.sqrt(2 * _row_sums(matrix * matrix))
     scaled = matrix.copy()
     scaled.data /= np.repeat(np.where(lengths > 0, lengths, 1), np.diff(matrix.indptr))
-    return csr_array(hstack([scaled, csr_array((lengths == 0)[:, None] * 0.5**0.5)]))
+    return csr_array(hstack([scaled, csr_array((lengths == 0)[:, None] * sign * 0.5**0.5)]))

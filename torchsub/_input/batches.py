@@ -34,6 +34,7 @@ def tensor(name: str, data: Any, device: torch.device | None) -> Tensor:
 def leading_shape(
     x: Tensor,
     k: int,
+    objective: str,
     similarity: str,
     bandwidth: float | None,
     targets: Tensor | None,
@@ -51,6 +52,10 @@ def leading_shape(
         raise ValueError(
             f"bandwidth={bandwidth:g} must be above 0, and needs similarity='gaussian'."
         )
+    if objective == "log_determinant" and targets is not None:
+        raise ValueError("A log-determinant has no rows to represent. Leave targets out.")
+    if objective == "log_determinant" and is_matrix and x.shape[-1] != x.shape[-2]:
+        raise ValueError(f"x has shape {tuple(x.shape)}. A kernel must be (..., n, n).")
     shapes, width = [x.shape[:-2]], x.shape[-1 if is_matrix else -2]
     if targets is not None:
         if is_matrix:
@@ -90,6 +95,8 @@ def flattened(
     def flat(data: Tensor | None, axes: int) -> Tensor | None:
         if data is None or (data.ndim == axes + 1 and len(shape) == 1):
             return data
+        if data.ndim == axes:
+            return data.unsqueeze(0)
         own = data.shape[data.ndim - axes :]
         if math.prod(data.shape[: data.ndim - axes]) == 1:
             return data.reshape(1, *own)
@@ -117,6 +124,8 @@ def explain(problems: Problems, shape: tuple[int, ...], unanswered: list[int]) -
                 value, index = data[0][tuple(bad[0])], where + bad[0].tolist()
                 raise ValueError(f"{name}{index} is {value}. Replace it, or mask it.")
         name = f"x{where}" if where else "x"
+        if problem.similarity == "precomputed" and problem.objective == "log_determinant":
+            raise ValueError(f"{name} is not symmetric and positive semi-definite, as a kernel is.")
         if problem.similarity == "precomputed":
             raise ValueError(
                 f"{name} has negative entries and no positive one, so every set is worth 0. "

@@ -74,6 +74,11 @@ def as_tensor(name: str, data: Tensor | np.ndarray) -> Tensor:
     return data.to(torch.float32 if data.element_size() <= 2 else wide(data.device))
 
 
+def as_row(name: str, vector: Any) -> Any:
+    """One vector as a matrix."""
+    return (vector if isinstance(vector, Tensor) else host_array(name, vector))[None]
+
+
 def compressed(matrix: Tensor) -> Sparse:
     return _from_torch_sparse("matrix", matrix.to_sparse())
 

@@ -58,7 +58,7 @@ def check_problem(method: Settings, problem: Problem) -> None:
     if method.epsilon is not None:
         unproved = {
             "a knapsack": problem.limits is not None and problem.limits.p is None,
-            "negative scores": not problem.oracle.traits.monotone,
+            "negative scores or gains": not problem.oracle.traits.monotone,
             "a starting set": problem.initial.shape[0] > 0,
             "target= or min_gain=": problem.has_goal,
         }

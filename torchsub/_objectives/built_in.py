@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,14 +12,19 @@ from torch import Tensor
 
 from .._distributed.ranks import can_be_raised_now
 from .._input import checks, matrices, vectors
+from .._input.arrays import is_collection
 from .._input.candidates import Candidates
 from .._input.domain import BadEntry
 from .._input.matrices import Matrix
 from .._input.memory import Budget
 from .._oracle.fused import FusedPart
 from .._oracle.oracle import Oracle
+from .._oracle.whole import WholePart
 from .._process.calls import public_call
+from ..kernels.sources import wide
 from .base import Objective
+
+Kind = TypeVar("Kind", bound="BuiltIn")
 
 
 class Given(NamedTuple):
@@ -29,6 +34,22 @@ class Given(NamedTuple):
     weights: np.ndarray | None
     dtype: torch.dtype | None
     budget: Budget
+
+    def for_each_row(self, name: str, amount: Any) -> Tensor:
+        """One number that is not negative, or (N,), as (N,) on the device."""
+        size, device = self.matrix.shape[0], self.budget.device
+        if is_collection(amount):
+            values = vectors.amounts(name, amount, "row").aligned(self.matrix.rows, size, "row")
+        else:
+            values = np.full(size, checks.number(name, amount, 0))
+        return torch.from_numpy(values).to(device, wide(device))
+
+    def sites(self, candidates: Any) -> tuple[Matrix, Candidates]:
+        """For a matrix of points: the candidates, which by default are those points."""
+        sites = self.matrix if candidates is None else matrices.parse("candidates", candidates)
+        if not sites.shape[0]:
+            raise ValueError(f"There are no candidates: their shape is {sites.shape}.")
+        return sites, Candidates(sites.shape[0], sites.rows, are_columns=False)
 
     @property
     def columns(self) -> Candidates:
@@ -51,11 +72,32 @@ def reading(name: str, data: Any, weights: Any, device: Any, dtype: Any) -> Iter
 class BuiltIn(Objective):
     """It has `start`, `gains` and `add` as a user's objective does, though no method calls them."""
 
-    _part: FusedPart
+    _part: FusedPart | WholePart
+    bandwidth: float | None = None
+
+    @classmethod
+    def _made(
+        cls: type[Kind],
+        part: FusedPart | WholePart,
+        candidates: Candidates,
+        dtype: torch.dtype | None,
+        fault: BadEntry | None,
+        bandwidth: float | None = None,
+    ) -> Kind:
+        self = cls.__new__(cls)
+        self.bandwidth = bandwidth
+        self._describe(part, candidates, dtype, fault)
+        return self
+
+    def __repr__(self) -> str:
+        shown = "" if self.bandwidth is None else f", bandwidth={self.bandwidth:.6g}"
+        if isinstance(self._part, WholePart):
+            return f"{type(self).__name__}({self.shape[1]} candidates, on {self.device}{shown})"
+        return f"{super().__repr__()[:-1]}{shown})"
 
     def _describe(
         self,
-        part: FusedPart,
+        part: FusedPart | WholePart,
         candidates: Candidates,
         dtype: torch.dtype | None,
         fault: BadEntry | None,

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from .._entries.points import fingerprint
+from .._entries.similarities import ball_source
+from .._entries.space import Metric
 from .._entries.stored import as_incidence, matrix_source
 from .._input import checks, vectors
 from .._input import sets as readers
 from .._input.domain import Domain
 from .._input.labels import Labels
 from .._input.matrices import Matrix
+from .._input.memory import Budget
 from .._oracle.fused import CoveringPart
 from .._oracle.rules import Best
 from .._process.calls import public_call
@@ -44,6 +48,41 @@ class Coverage(BuiltIn):
             part = CoveringPart(type(self).__name__, loaded.source, Best(), weights, budget)
             candidates = given.columns._replace(are_columns=not isinstance(incidence, Matrix))
             self._describe(part, candidates, dtype, loaded.fault)
+
+    @classmethod
+    def from_points(
+        cls,
+        points: Any,
+        candidates: Any = None,
+        metric: Metric = "euclidean",
+        *,
+        radius: float,
+        memory_limit: float | None = None,
+        weights: Any = None,
+        device: checks.Device = None,
+        dtype: Any = None,
+    ) -> Coverage:
+        """A candidate covers the points within `radius` of it, the rim included.
+
+        With "haversine" and a radius in kilometres, this is the maximal covering location problem.
+
+        >>> import torchsub as ts
+        >>> ts.maximize(ts.Coverage.from_points([[0], [1], [2], [9]], radius=1), 1).value
+        3.0
+
+        Args:
+            points, candidates, metric, memory_limit: as for `FacilityLocation.from_points`.
+        """
+        device, radius = (
+            checks.device_for(device, points, candidates),
+            checks.number("radius", radius, 0),
+        )
+        with reading("points", points, weights, device, dtype) as given:
+            (sites, ground), budget = given.sites(candidates), Budget.asked(device, memory_limit)
+            source, fault = ball_source(given.matrix, sites, metric, radius, given.dtype, budget)
+            part = CoveringPart(cls.__name__, source, Best(), given.weights, budget)
+            part.fingerprint = f"{fingerprint(sites)}, radius {radius}"
+            return cls._made(part, ground, given.dtype, fault)
 
     @classmethod
     def from_edges(

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from .._entries.points import distance_source, fingerprint
-from .._entries.similarities import Similarities
-from .._entries.space import Metric
+from .._entries.similarities import Similarity
+from .._entries.space import Metric, named
 from .._entries.stored import Loaded, matrix_source, refusing_negated_distances
-from .._input import checks, domain, matrices
+from .._input import checks, domain
 from .._input.candidates import Candidates
 from .._input.memory import Budget
 from .._oracle.distances import DistancePart
 from .._oracle.fused import ServingPart
-from .._oracle.rules import Best
+from .._oracle.rules import Best, Bounded
 from .built_in import BuiltIn, Given, reading
 
 
@@ -26,6 +29,8 @@ class FacilityLocation(BuiltIn):
 
     Args:
         similarity: (N, n), dense or sparse. It is used in place if it can be, and never changed.
+        floor, cap: one number or (N,), not negative. A row whose best similarity is m is then
+            worth (min(m, cap) − floor)₊.
         weights: (N,), not negative. A series or a mapping is matched to the rows' labels.
         device: by default the GPU that the data is on, else CUDA if present, else the CPU.
         dtype: the floating-point type that entries are stored in; by default the data's own.
@@ -34,6 +39,8 @@ class FacilityLocation(BuiltIn):
     def __init__(
         self,
         similarity: Any,
+        floor: Any = None,
+        cap: Any = None,
         *,
         weights: Any = None,
         device: checks.Device = None,
@@ -43,7 +50,9 @@ class FacilityLocation(BuiltIn):
             matrix, weights, dtype, budget = given
             loaded = matrix_source(matrix, domain.Domain("similarity"), dtype, budget)
             source, fault, _ = refusing_negated_distances("similarity", loaded)
-            part = ServingPart(type(self).__name__, source, Best(), weights, budget)
+            floor = None if floor is None else given.for_each_row("floor", floor)
+            cap = None if cap is None else given.for_each_row("cap", cap)
+            part = ServingPart(type(self).__name__, source, _rule(floor, cap), weights, budget)
             self._describe(part, given.columns, dtype, fault)
 
     @classmethod
@@ -105,16 +114,68 @@ class FacilityLocation(BuiltIn):
         """
         device = checks.device_for(device, points, candidates)
         with reading("points", points, weights, device, dtype) as given:
-            sites = given.matrix if candidates is None else matrices.parse("candidates", candidates)
-            if not sites.shape[0]:
-                raise ValueError(f"There are no candidates: their shape is {sites.shape}.")
+            sites, ground = given.sites(candidates)
             given = given._replace(budget=Budget.asked(device, memory_limit))
             count = None if neighbors is None else checks.integer("neighbors", neighbors, 1)
             loaded = Loaded(
-                *distance_source(given.matrix, sites, metric, given.dtype, given.budget)
+                *distance_source(given.matrix, sites, named(metric), given.dtype, given.budget)
             )
-            ground = Candidates(sites.shape[0], sites.rows, are_columns=False)
             return cls._measuring(loaded, given, ground, fingerprint(sites), count)
+
+    @classmethod
+    def from_embeddings(
+        cls,
+        x: Any,
+        candidates: Any = None,
+        similarity: str = "cosine",
+        *,
+        bandwidth: float | None = None,
+        query: Any = None,
+        known: Any = None,
+        query_scale: float = 1.0,
+        known_scale: float = 1.0,
+        memory_limit: float | None = None,
+        weights: Any = None,
+        device: checks.Device = None,
+        dtype: Any = None,
+    ) -> FacilityLocation:
+        """fⁱ(S) = (min(mᵢ, query_scale·qᵢ) − known_scale·pᵢ)₊, with no N×n matrix.
+
+        Here mᵢ, qᵢ and pᵢ are row i's best similarity, from 0 up, to the picks, to the queries and
+        to the known points. With no query there is no cap.
+
+        >>> import torchsub as ts
+        >>> x = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]]
+        >>> ts.maximize(ts.FacilityLocation.from_embeddings(x), 1).indices
+        tensor([2])
+        >>> ts.maximize(ts.FacilityLocation.from_embeddings(x, known=[[1, 0]]), 1).indices
+        tensor([3])
+
+        Args:
+            x: (N, d), the rows to represent.
+            candidates: (n, d); by default `x` itself.
+            similarity: "cosine", which is 0 for a zero vector; "dot"; or "gaussian", which is
+                exp(−‖x − y‖² / bandwidth²).
+            bandwidth: by default the root mean square distance between two candidates. The
+                objective shows it, and has it as `bandwidth`.
+            query: (m, d) or (d,). Rows count only as far as they are like one of these.
+            known: (m, d) or (d,). Rows count only beyond how well these already represent them.
+            memory_limit: as for `from_points`.
+        """
+        device = checks.device_for(device, x, candidates)
+        query_scale = checks.number("query_scale", query_scale, 0)
+        known_scale = checks.number("known_scale", known_scale, 0)
+        with reading("x", x, weights, device, dtype) as given:
+            (sites, ground), budget = given.sites(candidates), Budget.asked(device, memory_limit)
+            kind, floor, cap = Similarity.asked(similarity, bandwidth, sites), None, None
+            source, fault = kind.source(given.matrix, sites, given.dtype, budget)
+            if fault is None and query is not None:
+                cap = query_scale * kind.best(given.matrix, "query", query, budget)
+            if fault is None and known is not None:
+                floor = known_scale * kind.best(given.matrix, "known", known, budget)
+            part = ServingPart(cls.__name__, source, _rule(floor, cap), given.weights, budget)
+            part.fingerprint = f"{fingerprint(sites)}, {kind.kind} {kind.bandwidth or 0:.9g}"
+            return cls._made(part, ground, given.dtype, fault, kind.bandwidth)
 
     @classmethod
     def _measuring(
@@ -137,14 +198,12 @@ class FacilityLocation(BuiltIn):
             fault = error
         if fault is None and neighbors is not None and neighbors < candidates.size:
             part.find_neighbors(neighbors)
-        self = cls.__new__(cls)
-        self._describe(part, candidates, given.dtype, fault)
-        return self
+        return cls._made(part, candidates, given.dtype, fault)
 
 
-def from_vectors(rows: Any, sites: Any, similarity: str, bandwidth: float | None) -> BuiltIn:
-    budget, self = Budget(sites.device), FacilityLocation.__new__(FacilityLocation)
-    source = Similarities(rows, sites, similarity, bandwidth, budget)
-    part = ServingPart("FacilityLocation", source, Best(), None, budget)
-    self._describe(part, Candidates(len(sites)), None, None)
-    return self
+def _rule(floor: Tensor | None, cap: Tensor | None) -> Best:
+    if floor is None:
+        return Best() if cap is None else Bounded(torch.zeros_like(cap), cap)
+    return Bounded(
+        floor, torch.full_like(floor, torch.finfo(floor.dtype).max) if cap is None else cap
+    )

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from .._entries.stored import matrix_source, refusing_negated_distances
 from .._input import checks, matrices, vectors
-from .._input.arrays import is_collection
 from .._input.domain import Domain
 from .._oracle import rules
 from .._oracle.fused import FusedPart, ScorePart
-from ..kernels.sources import Rows, wide
+from ..kernels.sources import Rows
 from .built_in import BuiltIn, Given, reading
 
 
@@ -76,12 +75,7 @@ class SaturatedCoverage(_Sum):
         dtype: Any = None,
     ) -> None:
         with reading("matrix", matrix, weights, device, dtype) as given:
-            size, device = given.matrix.shape[0], given.budget.device
-            if is_collection(cap):
-                cap = vectors.amounts("cap", cap, "row").aligned(given.matrix.rows, size, "row")
-            else:
-                cap = np.array([checks.number("cap", cap, 0)])
-            cap = torch.from_numpy(cap).to(device, wide(device)).expand(size)
+            cap = given.for_each_row("cap", cap)
             self._load(given, Domain("matrix"), rules.Capped(cap))
 
 

@@ -114,14 +114,14 @@ class NeighborhoodSwaps(PlainSwaps):
         """
         field, cells, oracle = self.field, old.cells, self.run.oracle
         left = field.left_to_gain(cells.nearness)
-        count = math.ceil(6 * _SURETY * max(10, field.total(left) / lead))
+        count = math.ceil(10 * _SURETY * max(10, field.total(left) / lead))
         if not field.is_whole or count > oracle.traits.rows / 2:
             return False
         total, most = left.sum(), 0.0
         if total:
             ids = self.run.row_rng.choice(field.size, count, p=left / total)
-            nearest = field.entries(cells.exactly(ids, 1)[1][:, 0])
-            misses = field.weight[ids] * (nearest - field.entries(cells.nearness[ids])) / left[ids]
+            nearest = field.left_to_gain(cells.exactly(ids, 1)[1][:, 0], ids)
+            misses = 1 - nearest / left[ids]
             mean, room = misses.clip(0, 1).mean(), _SURETY / count
             most = total * (mean + math.sqrt(2 * mean * room) + 2 * room + 1e-4)  # and rounding
         return sum(oracle.gather(most)) < lead

@@ -40,8 +40,11 @@ def planes_for(
     first = min(len(picks), max(start, int(oracle.merit_of(0.0) != 0)))
     count = 1 if has_duals else 1 + min(steps, _MOST_PREFIXES)
     lengths = set(np.linspace(len(picks), first, count).round().astype(int).tolist())
-    for length in sorted(lengths if problem.target is None else lengths | {start}):
-        yield _after(oracle, picks[:length], start)
+    for length in sorted(
+        lengths if problem.target is None and oracle.traits.monotone else lengths | {start}
+    ):
+        if (plane := _after(oracle, picks[:length], start)).base < math.inf:
+            yield plane
     if has_duals and steps and len(picks) > start:
         best = None
         with Progress("tightening the bound", total=steps + 1) as progress:
@@ -62,14 +65,16 @@ def _after(oracle: Oracle, picks: Tensor, start: int) -> Plane:
     if len(picks):
         value = Batch(oracle, everything(oracle)).merit(picks)
     magnitude = abs(value)
-    if not oracle.traits.monotone:  # a set need not hold the picks, so it need not pay for them
-        scores = torch.zeros_like(gains)
-        for factor, part in oracle.parts:
-            scores += 0 if part.traits.monotone else factor * part.open().gains(None)
-        own = oracle.sum(scores)[picks[start:]]
+    if not oracle.traits.monotone and len(picks) > start:
+        # A set need not hold the picks. Leaving one out gives back at most its least gain.
+        if "least gains" not in oracle.cache:
+            falling = (c * p.least_gains() for c, p in oracle.parts if c and not p.traits.monotone)
+            oracle.cache["least gains"] = oracle.sum(sum(falling, torch.zeros_like(gains)))
+        own = oracle.cache["least gains"][picks[start:]]
         gains[picks[start:]] = own
-        value, magnitude = value - float(own.sum()), magnitude + float(scores[picks].abs().sum())
-    return Plane(value, gains.clamp_(min=0), magnitude)
+        value, magnitude = value - float(own.sum()), magnitude + float(own.abs().sum())
+    error = sum(oracle.gather(sum(c * part.gain_error() for c, part in oracle.parts)))
+    return Plane(value + error * len(picks), gains.add_(error).clamp_(min=0), magnitude)
 
 
 def least_spend(problem: Problem, plane: Plane, rounding: float) -> float:

@@ -65,10 +65,11 @@ class Lagrangian:
         self.floor = self.terms.state.clone()
 
     def evaluate(self, multipliers: Tensor) -> Dual:
-        terms, multipliers = self.terms, multipliers.maximum(self.floor)
-        rows = terms.bare._replace(weight=terms.rows.weight, a=multipliers)
-        gains = terms.kernels.gains(terms.source, formulas.excess, rows)
-        sums = torch.stack([terms.total(multipliers), terms.total(multipliers.abs())])
+        terms, multipliers = self.terms, multipliers.clamp(self.floor, self.terms.cap)
+        rows = terms.bare._replace(weight=terms.rows.weight, a=multipliers, b=terms.cap)
+        gains = terms.kernels.gains(terms.source, terms.rule.gain, rows)
+        worth = terms.rule.value(multipliers, terms.rows.ids)
+        sums = torch.stack([terms.total(worth), terms.total(multipliers.abs())])
         summed = self.oracle.sum(torch.cat([gains, sums]))
         gains, (base, magnitude) = summed[:-2], summed[-2:].tolist()
         shares = self.relaxation.shares(gains)
@@ -96,6 +97,8 @@ class Lagrangian:
             )
             # A row that is counted twice needs a higher λ, and one that is not counted a lower.
             slope = (served - 1).masked_fill_((served < 1) & (latest.multipliers <= self.floor), 0)
+            if terms.cap is not None:
+                slope.masked_fill_((served > 1) & (latest.multipliers >= terms.cap), 0)
             direction = slope if direction is None else slope.lerp_(direction, self._MEMORY)
             length = float(self.oracle.sum(terms.total(direction.square())))
             if not length or best.bound - aim <= 1e-9 * best.magnitude:

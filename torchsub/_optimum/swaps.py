@@ -107,7 +107,7 @@ class TrackedSwaps(PlainSwaps):
         every = torch.arange(size, device=picks.device)
         self.best, self.second, self.owner = self._top_two(every)
         weight = terms.weighted(terms.zeros(size) + 1)
-        self._account(self.gains, formulas.excess, Rows(size, every, weight, self.best))
+        self._account(self.gains, terms.rule.gain, Rows(size, every, weight, self.best, terms.cap))
         self._account_by_owner(Rows(size, every, weight, self.second, self.best), self.owner)
 
         change, value = torch.empty_like(self.rescue), -math.inf
@@ -180,7 +180,8 @@ class TrackedSwaps(PlainSwaps):
             tile = terms.kernels.entries(terms.source, Rows(rows.size, some), self.picks)
             values[0, place], owner[place] = tile.max(1)
             values[1, place] = tile.scatter_(1, owner[place, None], -math.inf).amax(1)
-        best, second = values.maximum(select(self.floor, ids))
+        cap = None if terms.cap is None else select(terms.cap, ids)
+        best, second = values.clamp_(select(self.floor, ids), cap)
         return best, second, owner
 
     def _account_by_owner(self, rows: Rows, owner: Tensor) -> None:

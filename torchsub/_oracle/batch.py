@@ -123,7 +123,7 @@ class Batch:
 
     def doubt(self, top: float) -> float:
         """How far rounded entries may have moved a gain, where the largest is about `top`."""
-        if not self.oracle.traits.defers_offset or (self.seen and not self.oracle.traits.rounded):
+        if not (self.oracle.traits.rounded or self._needs_offset):
             return 0.0
         if self.absolute and self._offset is not None:
             top = abs(float(self._offset) - top)

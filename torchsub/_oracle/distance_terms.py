@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -11,12 +10,12 @@ from torch import Tensor
 from .._entries.neighbors import Neighbors
 from .._entries.precision import exact_best
 from ..kernels import formulas
-from ..kernels.sources import Dense, Rows, Source, Sparse, select
-from .fused_terms import Entries, RuleTerms
-from .terms import Outcomes
+from ..kernels.sources import Rows, Source, Sparse, select
+from .best_terms import BestTerms
+from .fused_terms import Entries
 
 
-class DistanceTerms(RuleTerms):
+class DistanceTerms(BestTerms):
     """Entries are −d. A row starts from −maxₑ d, which costs a pass and moves all first gains
     alike. So the state starts below every entry, and the first gains are the sums of −d, short
     of `offset`.
@@ -26,18 +25,9 @@ class DistanceTerms(RuleTerms):
         super().__init__(part, rows, source, reading)
         self.bottom = source.absent if isinstance(source, Sparse) else -math.inf
         self.state.fill_(self.bottom)
-        self.origin, self.is_empty = part.origin, True
 
     def first_state(self) -> Tensor:
         return -self.farthest()
-
-    def add(self, picks: Tensor) -> None:
-        self.is_empty &= not picks.shape[0]
-        super().add(picks)
-
-    def state_changed(self) -> None:
-        self.is_empty = False
-        super().state_changed()
 
     @property
     def formula(self) -> formulas.Formula:
@@ -48,22 +38,14 @@ class DistanceTerms(RuleTerms):
         is_short = self.is_empty and self.bottom > -math.inf  # of the absent entries
         return gains + self.total(self.state) if is_short else gains
 
-    def trace(self, picks: Tensor) -> Tensor:
-        if isinstance(self.source, Dense | Sparse) or not picks.shape[0]:
-            return super().trace(picks)
-        gains = self.zeros(picks.shape[0])  # each row is read once, not once for each pick
-        for place, tile in self.kernels.tiles(self.source, self.bare, picks):
-            steps = tile.cummax(1).values.to(gains.dtype)
-            steps[:, 1:] = steps.diff(dim=1)
-            gains += steps.sum(0) if self.rows.weight is None else self.rows.weight[place] @ steps
-        return gains
-
     def peaks(self, scale: Tensor) -> Tensor:
         self.state.copy_(-self.farthest())
         return super().peaks(scale)
 
     def potential(self) -> Tensor:
-        return super().potential() if self.is_empty else self.weighted((-self.state).clamp_(min=0))
+        return self.weighted(
+            self.zeros(self.rows.size) + 1 if self.is_empty else (-self.state).clamp_(min=0)
+        )
 
     def farthest(self) -> Tensor:
         out, flip = self.zeros(self.rows.size) - math.inf, self.zeros(self.source.shape[1]) - 1
@@ -82,39 +64,10 @@ class DistanceTerms(RuleTerms):
     def doubt(self, top: float) -> Tensor:
         if self.is_empty and self.bottom > -math.inf:  # the absent entries have cancelled
             return -self.total(self.state) * 2.0**-48
-        if not self.origin.is_rounded:
-            return super().doubt(top)
-        if self.is_empty:  # the leader's entries add up to `top`
+        if self.is_empty and self.origin.is_rounded:  # the leader's entries add up to `top`
             weight = self.total(self.zeros(self.rows.size) + 1)
             return weight * self.origin.error(top / weight.clamp(min=1e-300))
-        # The rows' errors are independent, and mostly far smaller than they can be.
-        return torch.linalg.vector_norm(self.weighted(self.origin.error(self.state)))
-
-    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
-        exact, ids = self.origin.widened(), self._ids()
-        places = None
-        if not self.is_empty:
-            reach = self.zeros(self.rows.size) + self.bottom
-            self.kernels.fold(
-                self.source, formulas.identity, self.bare, candidates, reach, largest=True
-            )
-            margin = 2 * self.origin.error(self.state) if self.origin.is_rounded else 0
-            places = (reach > self.state - margin).nonzero()[:, 0]
-        ids, state = select(ids, places), select(self.state, places)
-        weight = None if self.rows.weight is None else select(self.rows.weight, places)
-        if self.origin.is_rounded and not self.is_empty:
-            state = exact_best(self.part.source, self.origin, ids, picks)
-        for place, tile in self.kernels.tiles(exact, Rows(len(ids), ids), candidates):
-            before = state[place, None]
-            yield Outcomes(
-                tile.to(state.dtype).maximum(before),
-                0.0 if self.is_empty else before,
-                None if weight is None else weight[place],
-            )
-
-    def _ids(self) -> Tensor:
-        ids = self.rows.ids
-        return torch.arange(self.rows.size, device=self.state.device) if ids is None else ids
+        return super().doubt(top)
 
 
 class NeighborTerms(DistanceTerms):
@@ -153,7 +106,4 @@ class NeighborTerms(DistanceTerms):
         return self.gains(candidates)
 
     def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
-        before = self.state.clone()
-        self.add(pick)
-        places = (self.state > before).nonzero()[:, 0]
-        return self._fall(self.lists, places, before[places], self.state[places])
+        return self._fall_by_adding(self.lists, pick)

@@ -20,14 +20,12 @@ from .fused_terms import RuleTerms
 from .rules import Best
 from .terms import Terms
 
-_MANY_PICKS = 48
 _LONG_PASS = 1.2e11  # nanoseconds on one core
 
 
 class DistancePart(ServingPart):
     """Entries are −d, and fⁱ(S) = maxₑ d(i, e) − min_{e∈S} d(i, e). The maxima are the offset."""
 
-    fingerprint: str | None = None  # of the candidates' coordinates
     neighbors: lists.Neighbors | None = None
     narrow: DistancePart | None = None  # the part that this one is a widened copy of
     known_offset: Tensor | float | None = None
@@ -114,27 +112,12 @@ class DistancePart(ServingPart):
         """Σᵢ weightᵢ · the distance to the nearest pick."""
         total = torch.zeros((), dtype=wide(self.device), device=self.device)
         if self.has_quick_reports(picks):
-            for _, rows, served in self.served(picks):
-                total -= served.best.sum() if rows.weight is None else served.best @ rows.weight
-            return total + 0.0
+            return total - self.merit(picks)
         for terms in self.widened().open().pieces():
             total -= terms.value(picks)
             if self.unserved > -math.inf and terms.total((terms.state <= self.unserved).to(total)):
                 return total + math.inf
         return total + 0.0  # no negative zero
-
-    def trace(self, picks: Tensor) -> Tensor:
-        if not self.has_quick_reports(picks):
-            return super().trace(picks)
-        empty = torch.zeros(len(picks), dtype=wide(self.device), device=self.device)
-        return sum((served.gains for _, _, served in self.served(picks)), empty)
-
-    def merit(self, picks: Tensor) -> Tensor:
-        return -self.cost(picks) if self.has_quick_reports(picks) else super().merit(picks)
-
-    def has_quick_reports(self, picks: Tensor) -> bool:
-        """With many picks, one search for each row's nearest serves all reports."""
-        return self.origin.has_geometry and picks.shape[0] >= _MANY_PICKS
 
     def is_signed(self) -> bool:
         """Whether some distance is negative, as given ones and a function's can be."""

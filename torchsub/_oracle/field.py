@@ -1,30 +1,33 @@
-"""Facility location on points, for methods that use where the points are."""
+"""Facility location and coverage on points, for methods that use where the points are."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..kernels import links
 from ..kernels.blocks import Bars
 from ..kernels.formulas import identity
 from ..kernels.sources import FEW_DIMENSIONS, Points
-from .fused import ScorePart, ServingPart
+from .fused import FusedPart, ScorePart
 from .oracle import Oracle
 from .sampling import bernoulli_ids, upload
 
 _ROW_BYTES = 256  # what a method keeps for each row, beside its coordinates
 
 
-def located_part(oracle: Oracle) -> tuple[float, ServingPart] | None:
+def located_part(oracle: Oracle) -> tuple[float, FusedPart] | None:
     """The one part and its factor, if it is such a part, and all others are scores."""
     summed = [(c, part) for c, part in oracle.parts if not isinstance(part, ScorePart)]
     if len(summed) != 1 or oracle.traits.guided:
         return None
     ((factor, part),) = summed
-    is_located = isinstance(part, ServingPart) and part.origin.has_geometry and factor > 0
-    return (factor, part) if is_located and isinstance(part, ServingPart) else None
+    is_located = isinstance(part, FusedPart) and part.origin.has_geometry and factor > 0
+    return (factor, part) if is_located and isinstance(part, FusedPart) else None
 
 
 class Field:
@@ -35,6 +38,7 @@ class Field:
     Attributes:
         rows, sites: the nearness of the pool's rows, and of the candidates, to the candidates.
         weight: of each row of the pool, in F.
+        is_narrow: a pick may gain from far fewer rows than it is nearest to.
         bonus: each candidate's scores, or None.
     """
 
@@ -56,6 +60,8 @@ class Field:
         weight = self.part.rows(ids, None).weight
         self.weight = np.full(self.size, factor) if weight is None else factor * on_host(weight)
         self.dimensions = self.rows.dimensions if isinstance(self.rows, Points) else 1000
+        self.bounds = [None if t is None else on_host(t) for t in self.part.rule.bounds(ids)]
+        self.is_narrow = link in (links.gaussian, links.within) or self.bounds[0] is not None
         self.bonus = None
         if oracle.count(len(oracle.parts) > 1):
             scores = (c * p.open().gains(None) for c, p in oracle.parts if p is not self.part)
@@ -70,18 +76,22 @@ class Field:
             return max(2048, 15 * 2**self.dimensions * picks)
         return max(min(1 << 17, 64 * self.dimensions**2) * min(1, 4 * picks / last), 500 * picks)
 
-    def entries(self, nearness: ndarray) -> ndarray:
-        return self.link(torch.from_numpy(nearness), self.knob, None).numpy()
+    def entries(self, nearness: ndarray, rows: Any = slice(None)) -> ndarray:
+        """Between these rows' floors and caps."""
+        entries = self.link(torch.from_numpy(nearness), self.knob, None).double().numpy()
+        floor, cap = self.bounds
+        return entries if floor is None or cap is None else entries.clip(floor[rows], cap[rows])
 
-    def left_to_gain(self, nearness: ndarray, rows: ndarray | None = None) -> ndarray:
+    def left_to_gain(self, nearness: ndarray, rows: Any = slice(None)) -> ndarray:
         """For each row, were a candidate to stand on it."""
-        weight = self.weight if rows is None else self.weight[rows]
-        return weight * (self.entries(np.zeros(1)) - self.entries(nearness))
+        return self.weight[rows] * (self.entries(np.zeros(1), rows) - self.entries(nearness, rows))
 
-    def bars(self, floor: ndarray, skipped: ndarray) -> Bars:
+    def bars(self, rows: ndarray, floor: ndarray, skipped: ndarray) -> Bars:
         """For pairs that are nearer than `floor`. Their values are shares of `left_to_gain`."""
-        high = np.full(len(floor), self.entries(np.zeros(1))[0])
-        return Bars(floor, self.entries(floor), high, skipped, self.link, self.knob)
+        low, high = self.entries(floor, rows), self.entries(np.zeros(len(rows)), rows)
+        if self.link is links.within:  # farther pairs are not worth a look
+            floor = np.maximum(floor, -self.knob * (1 + 2.0**-20) - 1e-300)
+        return Bars(floor, low, high, skipped, self.link, self.knob)
 
     def sum(self, values: ndarray) -> ndarray:
         """Complete a sum over the pool."""

@@ -16,14 +16,16 @@ from .._entries.precision import grain_of
 from .._input.memory import Budget
 from ..kernels.backend import choose
 from ..kernels.blocks import Served
-from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled
-from .fused_terms import CoverageTerms, RuleTerms, ScoreTerms, is_costly
+from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled, wide
+from .best_terms import BestTerms, CoverageTerms
+from .fused_terms import RuleTerms, ScoreTerms, is_costly
 from .own_terms import Recipe
 from .parts import Part, Traits
 from .rules import Rule
 from .terms import Chunks, Terms
 
 Kind = TypeVar("Kind", bound="FusedPart")
+_MANY_PICKS = 48
 _ROW_BYTES = 64  # a row's state, and the temporaries of one update
 _CANDIDATE_BYTES = 64  # gains, bounds and masks, beside one partial sum per thread
 _STREAMED_ROWS = 1 << 20  # data that does not fit in memory gets no state that grows with it
@@ -39,6 +41,7 @@ class FusedPart(Part):
 
     way_out = "pass fewer candidates"  # of a lack of memory
     stored_bytes = 0
+    fingerprint: str | None = None  # of the candidates' coordinates
 
     def __init__(
         self, kind: str, source: Source, rule: Rule, weights: np.ndarray | None, budget: Budget
@@ -93,10 +96,10 @@ class FusedPart(Part):
             return Chunks(self.terms, rows, width, self.device, step)
         if source.is_streamed and rows.size > _STREAMED_ROWS:
             return Chunks(self.terms, rows, width, self.device, _STREAMED_ROWS)
-        size = rows.size * width * source.dtype.itemsize
+        size = rows.size * width * self.entry_bytes
         size += 0 if ids is None else size // 3  # room for a method's other samples
         if reuse and is_costly(source) and self.has_room(rows.size, size):
-            stored = Dense(self.kernels.entries(source, rows))
+            stored = Dense(self.stored(rows))
             if ids is None:  # the traits stay, so that a later run chooses as it would have alone
                 self.source, self.stored_bytes = stored, size
             return self.terms_in(rows, stored, None)
@@ -104,6 +107,13 @@ class FusedPart(Part):
         if reuse and ids is not None and isinstance(source, Sparse) and ids.device.type == "cpu":
             return self.terms_in(rows, source.take(ids), None)
         return self.terms(rows)
+
+    @property
+    def entry_bytes(self) -> int:
+        return self.source.dtype.itemsize
+
+    def stored(self, rows: Rows) -> Tensor:
+        return self.kernels.entries(self.source, rows)
 
     @property
     def recipe(self) -> Recipe:
@@ -180,9 +190,7 @@ class ServingPart(FusedPart):
             yield from kept[1]
             return
         room = (self.budget.available() - self.needed_bytes(0)) // _ROW_BYTES
-        step = max(1024, min(room, _STREAMED_ROWS))
-        if isinstance(source, Tiled):
-            step = min(step, source.tile_rows(len(picks)))
+        step = min(max(1024, room), source.serving_rows(len(picks)))
         is_kept, answers = rows.size <= min(room, 16 * _STREAMED_ROWS), []
         for place, ids, piece in rows.pieces(step, self.device):
             answer = place, piece, self.kernels.serve(source, piece._replace(ids=ids), picks)
@@ -191,8 +199,32 @@ class ServingPart(FusedPart):
         if is_kept:
             self.last_served = picks.clone(), answers
 
+    def has_quick_reports(self, picks: Tensor) -> bool:
+        """With many picks, one search for each row's nearest serves all reports."""
+        return self.origin.has_geometry and picks.shape[0] >= _MANY_PICKS
+
+    def merit(self, picks: Tensor) -> Tensor:
+        if not self.has_quick_reports(picks):
+            return super().merit(picks)
+        total = torch.zeros((), dtype=wide(self.device), device=self.device)
+        floor, cap = self.rule.bounds(None)
+        for place, rows, (best, *_) in self.served(picks):
+            if floor is not None and cap is not None:
+                best = best.clamp(floor[place], cap[place]) - floor[place]
+            total += best.sum() if rows.weight is None else best @ rows.weight
+        return total
+
+    def trace(self, picks: Tensor) -> Tensor:
+        if not self.has_quick_reports(picks) or self.rule.cap is not None:
+            return super().trace(picks)
+        empty = torch.zeros(len(picks), dtype=wide(self.device), device=self.device)
+        return sum((served.gains for _, _, served in self.served(picks)), empty)
+
+    def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
+        return BestTerms(self, rows, source, places)
+
     def widened(self) -> ServingPart:
-        return self
+        return self.reading(self.origin.widened()) if self.origin.is_rounded else self
 
 
 class CoveringPart(FusedPart):
@@ -207,6 +239,16 @@ class CoveringPart(FusedPart):
     def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
         return CoverageTerms(self, rows, source, places)
 
+    @property
+    def entry_bytes(self) -> int:
+        return 1
+
+    def stored(self, rows: Rows) -> Tensor:
+        out = torch.empty((rows.size, self.shape[1]), dtype=torch.uint8, device=self.device)
+        for place, tile in self.kernels.tiles(self.source, rows):
+            out[place] = tile
+        return out
+
 
 class ScorePart(FusedPart):
     """One row of scores, which add up as they are."""
@@ -220,3 +262,6 @@ class ScorePart(FusedPart):
 
     def terms_in(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
         return ScoreTerms(self, rows, source, places)
+
+    def least_gains(self) -> Tensor:
+        return self.open().gains(None)

@@ -33,6 +33,7 @@ class FusedBatch:
             factor,
             sum(scores[1:], scores[0]) if scores else None,
             batch.size,
+            None if terms is None else terms.floor,
         )
 
     @staticmethod

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels import formulas
 from ..kernels.backend import Backend
-from ..kernels.sources import Dense, Rows, Source, Sparse, select
+from ..kernels.sources import Dense, Rows, Source, Sparse
 from .rules import Rule
 from .terms import Outcomes, Terms
 
@@ -35,6 +35,8 @@ class Entries(Protocol):
 
 class RuleTerms(Terms):
     bottom = 0.0  # a row's state while nothing is picked
+    floor: Tensor | None = None  # these two as in `Rule.bounds`
+    cap: Tensor | None = None
 
     def __init__(self, part: Entries, rows: Rows, source: Source, reading: Tensor | None) -> None:
         """`reading` says where the rows stand in `source`, which may be a copy of just them."""
@@ -57,6 +59,7 @@ class RuleTerms(Terms):
         if self._recent is not None and picks.shape[0] == 1 and int(picks) in self._recent[0]:
             source, rows = self._recent[1], Rows(rows.size)
             picks = picks.new_tensor([self._recent[0].index(int(picks))])
+        rows = rows if self.cap is None else rows._replace(b=self.cap)
         self.kernels.fold(source, rule.load, rows, picks, self.state, largest=rule.largest)
 
     def state_changed(self) -> None:
@@ -111,29 +114,12 @@ class RuleTerms(Terms):
         self.kernels.fold(self.source, self.rule.gain, rows, None, out, largest=True, scale=scale)
         return self.weighted(out)
 
-    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
-        if not self.rule.largest:
-            return super().add_tracked(pick)
-        return self._fall(
-            self.source, *self.kernels.raise_state(self.source, self.bare, self.state, pick)
-        )
-
-    def _fall(self, source: Source, places: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, int]:
-        """A row whose best entry rose from a to b no longer offers the part of x between them."""
-        ids = places if self.bare.ids is None else select(self.bare.ids, places)
-        weight = None if self.rows.weight is None else select(self.rows.weight, places)
-        changed = Rows(places.shape[0], ids, weight, old, new)
-        return self.kernels.gains(source, formulas.between, changed), changed.size
-
     def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
         _, _, weight, *coefficients = self.current()
         for place, tile in self.kernels.tiles(self.source, self.bare, candidates):
             x, share = tile.to(self.state.dtype), None if weight is None else weight[place]
             a, b = (x.new_zeros(()) if t is None else t[place, None] for t in coefficients)
-            if self.rule.largest:
-                yield Outcomes(x.maximum(a), a, share)
-            else:
-                yield Outcomes(self.rule.gain(x, a, b), 0.0, share)
+            yield Outcomes(self.rule.gain(x, a, b), 0.0, share)
 
     def value(self, picks: Tensor) -> Tensor:
         self.add(picks)
@@ -144,11 +130,6 @@ class RuleTerms(Terms):
             a, b = self.rule.coefficients(self.state, self.rows.ids)
             self._current = Rows(self.rows.size, self.bare.ids, self.rows.weight, a, b)
         return self._current
-
-
-class CoverageTerms(RuleTerms):
-    def potential(self) -> Tensor:
-        return self.weighted(1 - self.state)
 
 
 class ScoreTerms(RuleTerms):

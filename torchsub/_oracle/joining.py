@@ -9,15 +9,17 @@ from .._distributed.ranks import ALONE
 from .._entries.unreachable import Reach
 from .._process.calls import public_call
 from .distances import DistancePart
+from .fused import ScorePart
 from .oracle import Oracle
 from .parts import Part, Traits
+from .whole import WholePart
 
 
 def mixed(members: list[tuple[float, Oracle]]) -> Oracle | None:
     """The weighted sum, or None if the candidates or the devices differ."""
     oracles = [oracle for _, oracle in members]
     # Scores are a vector, so they follow the order of the data, on whichever side they stand.
-    leader = min(oracles, key=lambda f: (f.candidates.labels is None, not f.traits.rows))
+    leader = min(oracles, key=lambda f: (f.candidates.labels is None, _is_scores(f)))
     orders = [None if f is leader else f.candidates.order_for(leader.candidates) for f in oracles]
     sizes = {f.shape[1] for f, order in zip(oracles, orders) if order is None}
     if len(sizes) > 1 or len({f.device for f in oracles}) > 1:
@@ -45,6 +47,10 @@ def mixed(members: list[tuple[float, Oracle]]) -> Oracle | None:
     )
 
 
+def _is_scores(oracle: Oracle) -> bool:
+    return not oracle.traits.rows and all(isinstance(p, ScorePart) for _, p in oracle.parts)
+
+
 def sharded(build: Callable[[], Oracle], group: Any) -> Oracle:
     """The sum of what each rank of `group` builds."""
     ranks = Group(group)
@@ -52,6 +58,12 @@ def sharded(build: Callable[[], Oracle], group: Any) -> Oracle:
         local = build()
         if local.ranks is not ALONE:
             raise ValueError("local_objective is already sharded.")
+        for _, part in local.parts:
+            if isinstance(part, WholePart):
+                raise ValueError(
+                    f"{part.kind} is no sum over rows, so it cannot be split among ranks. Build it "
+                    "whole on each, and add it outside: ts.Sharded(f) + g."
+                )
         ranks.agree(
             n=local.shape[1],
             objective=[(factor, *part.identity()) for factor, part in local.parts],

@@ -102,6 +102,18 @@ class Part(ABC):
         """The same part, with candidate `order[e]` as candidate e. Only labelled ones are asked."""
         raise NotImplementedError
 
+    def least_gains(self) -> Tensor:
+        """What each candidate gains at least, after any set. For parts that are always read."""
+        raise NotImplementedError
+
+    def require_defined(self, picks: Tensor) -> None:
+        """Raise if this set has no value."""
+        return
+
+    def gain_error(self) -> float:
+        """For a proof: how far a gain may be off, beyond the rounding of a sum over rows."""
+        return 0.0
+
     def grain(self) -> float:
         """See `Oracle.grain`."""
         return math.inf

@@ -28,6 +28,10 @@ class Rule:
         a, b = (None if f is None else f(state, cap, None) for f in (self.first, self.second))
         return a, b
 
+    def bounds(self, ids: Tensor | None) -> Coefficients:
+        """The floor and the cap of a state that is a maximum, if it has them."""
+        return None, None
+
     def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
         return state
 
@@ -42,6 +46,23 @@ class Best(Rule):
     load = staticmethod(formulas.identity)
     first = staticmethod(states.itself)
     largest = True
+
+
+class Bounded(Best):
+    """The best entry counts from a floor up to a cap, which is no lower."""
+
+    load, gain = staticmethod(formulas.capped), staticmethod(formulas.between)
+    second = staticmethod(states.the_cap)
+    cap: Tensor
+
+    def __init__(self, floor: Tensor, cap: Tensor) -> None:
+        self.floor, self.cap = floor, cap.maximum(floor)
+
+    def bounds(self, ids: Tensor | None) -> Coefficients:
+        return select(self.floor, ids), select(self.cap, ids)
+
+    def value(self, state: Tensor, ids: Tensor | None) -> Tensor:
+        return state - select(self.floor, ids)
 
 
 class Chance(Rule):

@@ -71,6 +71,7 @@ def _can_redraw(run: Run, search: Search) -> bool:
         and not (run.sampler is None or run.sampler.reads_everything)
         and part is not None
         and part.budget.limit is None
+        and part.rule.cap is None
         and isinstance(part.source, Dense | Points)
     )
 

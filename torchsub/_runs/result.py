@@ -35,6 +35,8 @@ class Result:
     def __init__(self, run: Run, method: Method | None, trail: Trail) -> None:
         self._problem, self._oracle, self._trail = run.problem, run.oracle, trail
         self._picks = torch.cat([run.problem.initial, trail.picks])
+        for _, part in run.oracle.parts:
+            part.require_defined(self._picks)
         self._calls = run.earlier_calls + run.oracle.count(run.calls)
         self.indices = trail.picks.clone()
         self.preprocessing_calls = run.preprocessing_calls

@@ -98,23 +98,19 @@ def scale_vector(vector: Memory, centre: Doubles, scale: float, size: int, memor
 
 
 def mean_square(desk: Desk) -> float:
-    """Centre on the candidates' mean, and return the mean squared distance of a row from one."""
-    size, centre, total = desk.dimensions, desk.centre, 0.0
-    rows, sites = typed(desk.row_vectors, NUMBER), typed(desk.site_vectors, NUMBER)
+    """Centre on the candidates' mean, and return the mean squared distance between two of them."""
+    size, centre, sites, total = desk.dimensions, desk.centre, typed(desk.site_vectors, NUMBER), 0.0
     for axis in range(size):
         centre[axis] = 0
     for j in range(desk.width):
         site = shifted(sites, desk.live[j] * size)
         for axis in range(size):
             centre[axis] += site[axis] * (1 / desk.width)
-    for i in range(0 if desk.bandwidth else desk.width + desk.rows):
-        is_site, square = i < desk.width, 0.0
-        place = desk.live[i] if is_site else row_at(desk, i - desk.width)
-        vector = shifted(sites if is_site else rows, place * size)
+    for j in range(0 if desk.bandwidth else desk.width):
+        site = shifted(sites, desk.live[j] * size)
         for axis in range(size):
-            square += (vector[axis] - centre[axis]) * (vector[axis] - centre[axis])
-        total += square / (desk.width if is_site else desk.rows)
-    return total
+            total += (site[axis] - centre[axis]) * (site[axis] - centre[axis])
+    return 2 * total / maximum(desk.width, 1)
 
 
 @routine

@@ -47,3 +47,4 @@ class Desk(Task):
     bonus: Doubles  # −∞ once picked
     caps: Doubles  # exact gains of earlier steps
     chosen: Longs
+    factors: Doubles  # (n, k), for a log-determinant

@@ -9,6 +9,7 @@ from ..intrinsics import (
     call,
     larger,
     maximum,
+    minimum,
     shifted,
     typed,
     untyped,
@@ -62,7 +63,9 @@ def solve_range(
             desk.kernel, desk.axis, desk.size = desk.fill, ROWS, (width + WIDTH - 1) // WIDTH
             desk.base = 0.02 * WIDTH * desk.rows * desk.dimensions
             call(desk.launch, (desk, desk.team, desk.values))
-        for slot in range(take_steps(desk)):
+        count = take_steps(desk)
+        picks[0] = minimum(count, -1)
+        for slot in range(count):
             picks[slot] = desk.live[desk.chosen[slot]]
 
 
@@ -77,8 +80,8 @@ def steps(desk: Desk) -> int:
     for step in range(count):
         call(desk.launch, (desk, desk.team, untyped(desk.gains)))
         if not step:
-            doubt += _DRIFT * desk.tie * _peak(desk.gains, desk.gains, desk.width)
-        top = _peak(desk.gains, desk.bonus, desk.width)
+            doubt += _DRIFT * desk.tie * peak(desk.gains, desk.gains, desk.width)
+        top = peak(desk.gains, desk.bonus, desk.width)
         floor, pick, best = top - doubt - 2 * desk.tie * abs(top), -1, -math.inf
         for e in range(desk.width):
             if desk.gains[e] + desk.bonus[e] < floor:
@@ -104,7 +107,7 @@ def steps(desk: Desk) -> int:
 
 
 @routine
-def _peak(gains: Doubles, bonus: Doubles, size: int) -> float:
+def peak(gains: Doubles, bonus: Doubles, size: int) -> float:
     use_wide_vectors()
     peak = -math.inf
     for e in range(size):

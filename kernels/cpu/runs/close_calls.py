@@ -6,18 +6,31 @@ from typing import Any
 import numpy as np
 
 from ..compiler import helper, routine
-from ..intrinsics import address_of, at, call, maximum, shifted, typed, untyped, use_no_vectors
+from ..intrinsics import (
+    address_of,
+    at,
+    call,
+    maximum,
+    minimum,
+    shifted,
+    typed,
+    untyped,
+    use_no_vectors,
+)
 from .ranking import ALL, reaching
 from .state import NEEDS_GRAIN, UNSURE, Run
 
 STORED: Any = None  # fixed for each compiled copy of `exact_gain`
-distance: Any = None
+measure: Any = None
+link: Any = None
+SIGN = 0.0
 
 
 @helper
 def _error(run: Run, entry: float) -> float:
     size = abs(entry)
-    return size * run.rounding + (math.sqrt(size) * run.root_error if run.root_error else 0.0)
+    rest = math.sqrt(size) * run.root_error if run.root_error else 0.0
+    return size * run.rounding + run.flat_error + rest
 
 
 @routine
@@ -83,11 +96,12 @@ def exact_gain(run: Run, e: int) -> None:
         floor = run.state[i] - 2 * _error(run, run.state[i])
         if entries[e] <= floor:
             continue
-        point, before = untyped(shifted(points, i * size)), -math.inf
+        point, before = untyped(shifted(points, i * size)), at(run.floor, i, run.bottom)
         for slot in range(run.size):
             if entries[run.slots[slot]] >= floor:
                 site = untyped(shifted(sites, run.slots[slot] * size))
-                before = maximum(before, -distance(point, site, size))
-        after = -distance(point, untyped(shifted(sites, e * size)), size)
-        total += at(run.weight, i, 1.0) * (maximum(after, before) - before)
+                before = maximum(before, link(SIGN * measure(point, site, size), run.knob, 0.0))
+        site, cap = untyped(shifted(sites, e * size)), at(run.b, i, math.inf)
+        after = maximum(link(SIGN * measure(point, site, size), run.knob, 0.0), before)
+        total += at(run.weight, i, 1.0) * (minimum(after, cap) - minimum(before, cap))
     run.exact = run.factor * total + at(run.bonus, e, 0.0)

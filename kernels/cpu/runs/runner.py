@@ -122,7 +122,7 @@ class CpuRunner:
         assert source is not None
         tasks, is_sample = tasks_for(source), rows.ids is not None
         load = tasks.folding(source, gains.load, gains.largest, is_sample, True)
-        run.load = load.over(Rows(rows.size, rows.ids), 1)
+        run.load = load.over(Rows(rows.size, rows.ids, b=rows.b if gains.largest else None), 1)
         load.scale = np.ones(course.slots.shape[0])
         if course.search == "lazy" or course.drift or run.has_goal:
             run.some = tasks.summing(source, gains.gain, is_sample, True).over(rows, 0)
@@ -130,11 +130,16 @@ class CpuRunner:
     def _allow_for_rounding(self) -> None:
         run, origin = self.run, self.course.gains.origin
         assert origin is not None
-        run.rounding, run.root_error, run.doubt = ROUNDING, origin.root_error, math.inf
+        run.rounding, run.doubt = ROUNDING, math.inf
+        run.root_error, run.flat_error = origin.further_errors()
         if isinstance(self.course.gains.source, Dense) and (pairs := origin.unrounded()):
             run.points, run.sites, metric = pairs
             run.dimensions, run.caps = run.points.shape[1], np.full(run.width, math.inf)
-            shape = {"STORED": run.points.dtype, "distance": measure_for(metric, run.points.dtype)}
+            is_distance = origin.link is None and metric != "dot"
+            run.floor, run.bottom = self.course.gains.floor, -math.inf if is_distance else 0.0
+            run.knob, link = origin.knob, origin.link or formulas.identity
+            shape = {"STORED": run.points.dtype, "measure": measure_for(metric, run.points.dtype)}
+            shape |= {"link": link, "SIGN": 1.0 if metric == "dot" else -1.0}
             run.exact_gain = compiled(close_calls.exact_gain, exact=True, **shape).address
 
 

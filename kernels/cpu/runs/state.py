@@ -82,6 +82,10 @@ class Run(Struct):
     grain: float
     rounding: float
     root_error: float
+    flat_error: float
+    knob: float
+    bottom: float  # a row's state with nothing picked, unless it has a floor
+    floor: Doubles
     doubt: float
     near: Longs  # (n,)
     caps: Doubles  # (n,): exact gains of earlier steps

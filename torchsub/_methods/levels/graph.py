@@ -29,6 +29,15 @@ class Graph(NamedTuple):
     worth: ndarray
     bonus: ndarray
 
+    def rows_behind(self, picks: ndarray) -> float:
+        """How many equal rows the gain of one of these candidates usually amounts to."""
+        pairs, counts = self.pairs, []
+        for e in np.flatnonzero(np.isin(self.candidates, picks[-32:])):
+            place = slice(int(pairs.starts[e]), int(pairs.stops[e]))
+            shares = self.worth[pairs.rows[place].numpy()] * pairs.values[place].numpy()
+            counts.append(shares.sum() ** 2 / max(1e-300, (shares * shares).sum()))
+        return float(np.median(counts))
+
     @staticmethod
     def of_scores(field: Field, candidates: ndarray) -> Graph:
         none = np.empty(0, np.int32)
@@ -60,7 +69,7 @@ def cells_to_search(
     _, lefts, rights = in_pieces(np.array([0, len(columns)]), np.array([2048]))
     table = np.stack([0 * lefts, 0 * lefts + len(some), lefts, rights, 0 * lefts - 1], 1)
     blocks = Blocks(table, rows, np.arange(len(some), dtype=np.int32), columns)
-    bars = field.bars(cells.nearness[rows], field.twins[rows])
+    bars = field.bars(rows, cells.nearness[rows], field.twins[rows])
     pairs = field.kernels.gaining(field.rows, blocks, bars, blocks.products)
     assert pairs is not None
     owners, places, values = listed(pairs)
@@ -98,7 +107,7 @@ class Probes:
         """Those that gain, or None if they exceed `room`; and the candidate of each column."""
         field, rows = self.field, self.rows
         blocks = self._blocks(rows, self.lists, candidates)
-        bars = field.bars(self.floor, np.where(self.is_apart[rows], field.twins[rows], -1))
+        bars = field.bars(rows, self.floor, np.where(self.is_apart[rows], field.twins[rows], -1))
         self.products += blocks.products
         return field.kernels.gaining(field.rows, blocks, bars, room), blocks.columns
 
@@ -107,7 +116,7 @@ class Probes:
         field, some = self.field, grouped(self.lists[:, 0], len(self.cells.picks))[0][::step]
         rows, totals = self.rows[some], np.zeros((2, field.sites.shape[1]))
         blocks = self._blocks(rows, self.lists[some], candidates)
-        bars = field.bars(self.floor[some], field.twins[rows])
+        bars = field.bars(rows, self.floor[some], field.twins[rows])
         weighted = Rows(len(rows), None, torch.from_numpy(self.worth[some]))
         for part in blocks.split(room):
             pairs = field.kernels.gaining(field.rows, part, bars, part.products)

@@ -23,6 +23,8 @@ _LEAST_CANDIDATES = 2048
 _POOL_ROWS = 1 << 20
 _MOST_EFFORT = 30
 _SWEEPS = 3
+_SUPPORT = 40  # sampled rows behind a pick's gain
+_MOST_DENSITY = 1e6
 _MOST_OF_THE_REST = 0.8  # a sample says little of the last of what is left to gain
 
 
@@ -50,6 +52,7 @@ class Levels:
         self.planner = Planner(self.field, self.survey.cells, self.survey.homes, self.most)
         self.waiting: list[tuple[int, float]] = []  # picks and gains, for a stopping rule to judge
         self.given, self.was_whole = -1, False
+        self.density = 1.0  # of the samples, where a pick gains from few of its rows
 
     def __call__(self, picks: Tensor, options: Options) -> Choice | None:
         if not picks.shape[0]:
@@ -86,18 +89,24 @@ class Levels:
     def _level(self, picks: ndarray, options: Options) -> tuple[ndarray, ndarray]:
         field, mask = self.field, options.mask.cpu().numpy()
         left = self.survey.follow(picks)
-        total, least, enough = field.total(left), None, math.inf
+        total, least, enough, is_sampled = field.total(left), None, math.inf, False
         if not total and field.is_whole:  # no row can gain, so only the scores are left
             graph, aim = Graph.of_scores(field, np.flatnonzero(mask)), self.most
         else:
-            aim, *_ = plan = self.planner.plan(left, mask, self.effort)
+            aim, *_ = plan = self.planner.plan(left, mask, self.effort * self.density)
             graph = self.survey.graph(plan, self.effort)
-            is_sampled = field.total((plan.rows < 1) & (left > 0)) or not field.is_whole
+            is_sampled = field.total((plan.rows < 1) & (left > 0)) > 0 or not field.is_whole
             self.was_whole = not is_sampled and len(graph.candidates) == mask.sum()
             if field.bonus is None:
                 least, enough = 0.0, math.inf if self.was_whole else _MOST_OF_THE_REST * total
         steps = aim - len(picks)
         found = picks_on(self.run, graph, options.price, picks, steps, enough, least)
+        if field.is_narrow and is_sampled and len(found[0]):
+            wanted = _SUPPORT * min(1, self.effort)
+            shortfall = wanted / max(1, graph.rows_behind(found[0]))
+            self.density = max(1, self.density * shortfall)
+            if shortfall > 2 and self.density < _MOST_DENSITY:  # the picks fit the sample's noise
+                return self._level(picks, options)
         problem = self.run.problem
         # After a long level, swaps for the sake of its end would spoil its beginning.
         is_short = 1 < len(found[0]) <= 2 * max(16, len(picks))

@@ -1,0 +1,162 @@
+"""Square tables of similarities between the candidates, read one line at a time, in float64."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._input import matrices
+from .._input.matrices import Matrix
+from .._input.memory import Budget
+from ..kernels.backend import choose
+from ..kernels.batches import CHECKED_SIZE, is_kernel
+from ..kernels.sources import Dense, Rows, Source, Sparse, wide
+from .points import dense_if_better, distance_source
+from .similarities import Similarity
+from .space import coordinates
+
+_BAND = 128
+
+
+class Gram(ABC):
+    size: int
+    device: torch.device
+    is_symmetric = True
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Tensor: ...
+
+    @abstractmethod
+    def row(self, e: int) -> Tensor:
+        """A new (n,) vector."""
+
+    def column(self, e: int) -> Tensor:
+        return self.row(e)
+
+    @abstractmethod
+    def among(self, ids: Tensor) -> Gram:
+        """The table of just these candidates."""
+
+    def require_kernel(self, ids: Tensor | None = None) -> None:
+        """Raise unless the table of `ids`, or all, is symmetric and positive semi-definite."""
+        return  # one that is made from vectors always is
+
+
+class Entries(Gram):
+    """From any square source. `precision` is the dtype that a user's table was given in."""
+
+    def __init__(self, source: Source, is_symmetric: bool, precision: torch.dtype | None) -> None:
+        self.source, self.is_symmetric, self.precision = source, is_symmetric, precision
+        self.size, self.device = source.shape[0], source.device
+        self.kernels, self.dtype = choose(self.device), wide(self.device)
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        source = self.source
+        if isinstance(source, Dense):
+            return source.matrix.diagonal().to(self.dtype)
+        if isinstance(source, Sparse):
+            own = (source.owners() == source.columns).nonzero()[:, 0]
+            out = torch.zeros(self.size, dtype=self.dtype, device=self.device)
+            return out.index_copy_(0, source.columns[own].long(), source.values[own].to(out))
+        bands = torch.arange(self.size, device=self.device).split(_BAND)
+        return torch.cat([self._block(ids, ids).diagonal() for ids in bands])
+
+    def row(self, e: int) -> Tensor:
+        return self._block(torch.full((1,), e, device=self.device), None)[0]
+
+    def column(self, e: int) -> Tensor:
+        return self._block(None, torch.full((1,), e, device=self.device))[:, 0]
+
+    def among(self, ids: Tensor) -> Gram:
+        source = self.source
+        if isinstance(source, Sparse):
+            part, places = source.take(ids), torch.full((self.size,), -1, device=self.device)
+            places[ids] = torch.arange(len(ids), device=self.device)
+            columns = places[part.columns.long()]
+            kept = (columns >= 0).nonzero()[:, 0]
+            starts = torch.searchsorted(kept, part.starts)
+            source = Sparse(starts, columns[kept].int(), part.values[kept], len(ids))
+        else:
+            source = Dense(self.kernels.entries(source, Rows(len(ids), ids), ids))
+        return Entries(source, self.is_symmetric, self.precision)
+
+    def require_kernel(self, ids: Tensor | None = None) -> None:
+        if self.precision is None:
+            return
+        ids = torch.arange(self.size, device=self.device) if ids is None else ids
+        table = self._block(ids, ids)
+        is_symmetric, is_positive = is_kernel(table, self.precision)
+        if not is_symmetric:
+            i, j = divmod(int((table - table.T).abs().argmax()), len(ids))
+            raise ValueError(
+                f"kernel is not symmetric: [{ids[i]}, {ids[j]}] is {table[i, j]:g}, but "
+                f"[{ids[j]}, {ids[i]}] is {table[j, i]:g}."
+            )
+        if not is_positive:
+            least = torch.linalg.eigvalsh(table[:CHECKED_SIZE, :CHECKED_SIZE].cpu())[0]
+            raise ValueError(
+                "kernel is not positive semi-definite"
+                + f": it has an eigenvalue of {least:.3g} or less" * bool(least < 0)
+                + ". Distances, and similarities that were clipped or thinned, usually are not. "
+                "LogDeterminant.from_embeddings makes one that is."
+            )
+
+    def _block(self, ids: Tensor | None, columns: Tensor | None) -> Tensor:
+        rows = Rows(self.size) if ids is None else Rows(len(ids), ids)
+        return self.kernels.entries(self.source, rows, columns).to(self.dtype)
+
+
+class Vectors(Gram):
+    """Signed similarities of dense vectors. For products, vector e is `points[e] · scales[e]`."""
+
+    def __init__(self, points: Tensor, similarity: Similarity) -> None:
+        self.points, self.similarity = points, similarity
+        self.size, self.device, self.kernels = len(points), points.device, choose(points.device)
+        squares = self.kernels.against(points, None, "dot")
+        self.scales, self._diagonal = torch.ones_like(squares), squares
+        if similarity.kind == "cosine":
+            self.scales = torch.where(squares > 0, squares.rsqrt(), 0)
+            self._diagonal = (squares > 0).to(squares)
+        elif similarity.kind == "gaussian":
+            self._diagonal = self.scales
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self._diagonal
+
+    def vectors(self, places: slice | list[int] | int) -> Tensor:
+        return self.points[places] * self.scales[places, None]
+
+    def products(self, vector: Tensor) -> Tensor:
+        return self.kernels.against(self.points, vector, "dot").mul_(self.scales)
+
+    def row(self, e: int) -> Tensor:
+        if self.similarity.bandwidth is None:
+            return self.products(self.vectors(e))
+        squares = self.kernels.against(self.points, self.vectors(e), "sqeuclidean")
+        return squares.mul_(-(self.similarity.bandwidth**-2)).exp_()
+
+    def among(self, ids: Tensor) -> Gram:
+        return Vectors(self.points[ids], self.similarity)
+
+
+def gram_of(x: Matrix, similarity: Similarity, dtype: torch.dtype | None, budget: Budget) -> Gram:
+    data = dense_if_better(x.data)
+    if not isinstance(data, Sparse):
+        points = matrices.cast(matrices.as_tensor(x.name, data), dtype, budget.device)
+        coordinates(x.name).check(points)
+        points = points.to(torch.promote_types(points.dtype, torch.float32))
+        return Vectors(points.contiguous().to(budget.device), similarity)
+    coordinates(x.name).check(data)
+    if similarity.kind == "cosine":  # as products, which keep their sign
+        values, owners = data.values.cpu().double(), data.owners().cpu()
+        squares = values.new_zeros(data.shape[0]).index_add_(0, owners, values.square())
+        scaled = (values / squares.sqrt().clamp(min=1e-300)[owners]).to(data.device)
+        x = x._replace(data=data.holding(scaled))
+        return Entries(distance_source(x, x, "dot", None, budget)[0].widened(), True, None)
+    return Entries(similarity.source(x, x, None, budget)[0].widened(), True, None)

@@ -1,0 +1,114 @@
+"""Rows that are worth their best pick, perhaps between a floor and a cap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._entries.precision import exact_best
+from ..kernels import formulas
+from ..kernels.sources import Dense, Rows, Source, Sparse, select
+from .fused_terms import Entries, RuleTerms
+from .terms import Outcomes
+
+
+class BestTerms(RuleTerms):
+    """The state is the best entry so far, held between `floor` and `cap` where there are such."""
+
+    def __init__(self, part: Entries, rows: Rows, source: Source, reading: Tensor | None) -> None:
+        super().__init__(part, rows, source, reading)
+        self.origin, self.is_empty = part.origin, True
+        self.floor, self.cap = self.rule.bounds(rows.ids)
+        if self.floor is not None:
+            self.state.copy_(self.floor)
+
+    def add(self, picks: Tensor) -> None:
+        self.is_empty &= not picks.shape[0]
+        super().add(picks)
+
+    def state_changed(self) -> None:
+        self.is_empty = False
+        super().state_changed()
+
+    def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
+        self.is_empty = False
+        if self.cap is None:
+            return self._fall(
+                self.source, *self.kernels.raise_state(self.source, self.bare, self.state, pick)
+            )
+        return self._fall_by_adding(self.source, pick)
+
+    def _fall_by_adding(self, source: Source, pick: Tensor) -> tuple[Tensor, int]:
+        before = self.state.clone()
+        self.add(pick)
+        places = (self.state > before).nonzero()[:, 0]
+        return self._fall(source, places, before[places], self.state[places])
+
+    def _fall(self, source: Source, places: Tensor, old: Tensor, new: Tensor) -> tuple[Tensor, int]:
+        """A row whose best entry rose from a to b no longer offers the part of x between them."""
+        ids = places if self.bare.ids is None else select(self.bare.ids, places)
+        weight = None if self.rows.weight is None else select(self.rows.weight, places)
+        changed = Rows(places.shape[0], ids, weight, old, new)
+        return self.kernels.gains(source, formulas.between, changed), changed.size
+
+    def trace(self, picks: Tensor) -> Tensor:
+        if isinstance(self.source, Dense | Sparse) or not picks.shape[0]:
+            return super().trace(picks)
+        gains = self.zeros(picks.shape[0])  # each row is read once, not once for each pick
+        for place, tile in self.kernels.tiles(self.source, self.bare, picks):
+            start = self.state[place, None]
+            best = self._held(tile.cummax(1).values.to(gains.dtype), start, place)
+            steps = best.diff(dim=1, prepend=start.nan_to_num(neginf=0))
+            gains += steps.sum(0) if self.rows.weight is None else self.rows.weight[place] @ steps
+        return gains
+
+    def potential(self) -> Tensor:
+        if self.cap is None and self.origin.link is None:
+            return super().potential()
+        top = 1 if self.cap is None else self.cap.clamp(max=1 if self.origin.link else 1e150)
+        return self.weighted((top - self.state).clamp_(min=0))
+
+    def doubt(self, top: float) -> Tensor:
+        if not self.origin.is_rounded:
+            return super().doubt(top)
+        # The rows' errors are independent, and mostly far smaller than they can be.
+        return torch.linalg.vector_norm(self.weighted(self.origin.error(self.state)))
+
+    def outcomes(self, candidates: Tensor, picks: Tensor) -> Iterator[Outcomes]:
+        exact, ids, places = self.origin.widened(), self._ids(), None
+        if not self.is_empty:
+            reach = self.zeros(self.rows.size) + self.bottom
+            self.kernels.fold(
+                self.source, formulas.identity, self.bare, candidates, reach, largest=True
+            )
+            margin = 2 * self.origin.error(self.state) if self.origin.is_rounded else 0
+            places = (reach > self.state - margin).nonzero()[:, 0]
+        ids, state = select(ids, places), select(self.state, places)
+        weight = None if self.rows.weight is None else select(self.rows.weight, places)
+        floor, cap = self.rule.bounds(ids)
+        if self.origin.is_rounded and not self.is_empty:
+            state = exact_best(self.part.source, self.origin, ids, picks).clamp_(min=self.bottom)
+            state = state if floor is None else state.clamp_(floor, cap)
+        is_open = self.is_empty and self.bottom < 0  # first gains of distances lack an offset
+        for place, tile in self.kernels.tiles(exact, Rows(len(ids), ids), candidates):
+            before = state[place, None]
+            after = tile.to(state.dtype).maximum(before)
+            after = after if cap is None else after.minimum(cap[place, None])
+            yield Outcomes(
+                after, 0.0 if is_open else before, None if weight is None else weight[place]
+            )
+
+    def _held(self, entries: Tensor, low: Tensor, place: slice) -> Tensor:
+        entries = entries.maximum(low)
+        return entries if self.cap is None else entries.minimum(self.cap[place, None])
+
+    def _ids(self) -> Tensor:
+        ids = self.rows.ids
+        return torch.arange(self.rows.size, device=self.state.device) if ids is None else ids
+
+
+class CoverageTerms(BestTerms):
+    def potential(self) -> Tensor:
+        return self.weighted(1 - self.state)
