@@ -56,6 +56,17 @@ class Backend:
                 total += self.gains(tile, formula, piece, columns, mask)
         return total
 
+    @property
+    def screens(self) -> bool:
+        return self.name == "triton"
+
+    def screen(self, source: Source, rows: Rows) -> Tensor:
+        """As `gains` of all candidates with `formulas.between`, but in float32. An absent b is ∞.
+
+        The source is a row-major matrix narrower than float64, or points in few dimensions.
+        """
+        return _load(self.name).screen(source, rows)
+
     def fold(
         self,
         source: Source,
@@ -89,6 +100,14 @@ class Backend:
             for place, piece, tile, columns in _tiles(source, rows, candidates):
                 out[place] = self.entries(tile, piece, columns)
         return out
+
+    def block_entries(self, source: Source, rows: Tensor, columns: Tensor) -> Tensor:
+        """The (T, h, w) entries of T blocks, from their (T, h) rows and (T, w) candidates."""
+        if isinstance(source, Points) and self.name != "numba":
+            return _load(self.name).block_entries(source, rows, columns)
+        return torch.stack(
+            [self.entries(source, Rows(len(r), r), c) for r, c in zip(rows, columns)]
+        )
 
     def tiles(
         self, source: Source, rows: Rows, candidates: Tensor | None = None
@@ -153,13 +172,13 @@ class Backend:
         """
         if self.name == "numba" and isinstance(source, Points):
             return _load(self.name).nearest(source, blocks, names, count, kept)
-        return searches.nearest(self.entries, source, blocks, names, count, kept)
+        return searches.nearest(self, source, blocks, names, count, kept)
 
     def gaining(self, source: Source, blocks: Blocks, bars: Bars, room: int) -> Columns | None:
         """The pairs that gain, or None if there are more than `room`. A column is in one block."""
         if self.name == "numba" and isinstance(source, Points):
             return _load(self.name).gaining(source, blocks, bars, room)
-        return searches.gaining(self.entries, source, blocks, bars, room)
+        return searches.gaining(self, source, blocks, bars, room)
 
     def serve(self, source: Source, rows: Rows, picks: Tensor) -> Served:
         """What these picks, of which there are some, do for these rows: exactly."""
@@ -177,7 +196,7 @@ class Backend:
             served = _load(self.name).serve(source, rows, picks)
             if served is not None:
                 return served
-        return searches.serve(self.entries, source, rows, picks)
+        return searches.serve(self, source, rows, picks)
 
     @property
     def takes_runs(self) -> bool:
@@ -266,6 +285,11 @@ def _fastest(device: torch.device) -> str:
         _load(name)
     except ImportError as error:
         return _fall_back(f"{name} could not be imported ({error})")
+    if name == "triton":
+        try:
+            _load(name).probe(device)
+        except status.LaunchError as error:
+            return _fall_back(f"Triton could not start a kernel on {device} ({error})")
     return name
 
 
@@ -278,4 +302,26 @@ def _fall_back(reason: str) -> str:
 
 @cache
 def _load(name: str) -> Any:
-    return reference if name == "torch" else import_module(f"..{_MODULES[name]}", __name__)
+    module = reference if name == "torch" else import_module(f"..{_MODULES[name]}", __name__)
+    return _Guarded(module) if name == "triton" else module
+
+
+class _Guarded:
+    """A Triton that starts one kernel may still refuse another. Plain torch then does that job."""
+
+    def __init__(self, module: Any) -> None:
+        self.module, self.refused = module, set[str]()
+
+    def __getattr__(self, name: str) -> Any:
+        fused, plain = getattr(self.module, name), getattr(reference, name, None)
+
+        def guarded(*arguments: Any) -> Any:
+            if name not in self.refused:
+                try:
+                    return fused(*arguments)
+                except status.LaunchError as error:
+                    self.refused.add(name)
+                    _fall_back(f"Triton could not start the kernel for {name} ({error})")
+            return plain(*arguments)  # type: ignore[misc]
+
+        return fused if plain is None else guarded

@@ -1,13 +1,13 @@
 """Searches that compare groups of rows with groups of candidates, and no other pairs.
 
 Lists go in and come out as arrays on the host. Only the distances are computed on the device.
-Here they are in plain torch, for any source.
+Here they are for any source and backend, on many blocks at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -16,9 +16,16 @@ from torch import Tensor
 
 from . import status
 from .formulas import Formula, identity
-from .sources import Columns, Rows, Source, wide
+from .hosted import sent
+from .sources import Columns, Points, Rows, Source, wide
 
-Entries = Callable[[Source, Rows, Tensor], Tensor]
+_HEIGHT, _WIDTH = 128, 128  # of the pieces that blocks of points are cut into
+
+
+class Entries(Protocol):
+    def entries(self, source: Source, rows: Rows, candidates: Tensor | None) -> Tensor: ...
+
+    def block_entries(self, source: Source, rows: Tensor, columns: Tensor) -> Tensor: ...
 
 
 class Blocks(NamedTuple):
@@ -68,47 +75,51 @@ class Served(NamedTuple):
 
 
 def nearest(
-    entries: Entries, source: Source, blocks: Blocks, names: ndarray, count: int, kept: int
+    kernels: Entries, source: Source, blocks: Blocks, names: ndarray, count: int, kept: int
 ) -> tuple[ndarray, ndarray]:
     found = np.full((len(blocks.ids), count), -1, np.int32)
     values = np.full((len(blocks.ids), kept), -np.inf)
-    for places, columns, tile in _tiles(entries, source, blocks):
-        top, which = (t.cpu().numpy() for t in tile.topk(min(count, tile.shape[1])))
-        found[places, : top.shape[1]] = names[columns][which]
-        values[places, : top.shape[1]] = top[:, :kept]
+    for places, columns, tiles in _tiles(kernels, source, blocks, cuts_columns=False):
+        top, which = tiles.topk(min(count, tiles.shape[2]))
+        both = torch.stack([top, which.to(top.dtype)]).cpu().numpy()  # with one wait
+        table, row = (places >= 0).nonzero()
+        best, slots = both[0, table, row], both[1, table, row].astype(np.int64)
+        named = np.where(best > -np.inf, names[columns[table[:, None], slots]], -1)
+        found[places[table, row], : best.shape[1]] = named
+        values[places[table, row], : best.shape[1]] = best[:, :kept]
     return found, values
 
 
 def gaining(
-    entries: Entries, source: Source, blocks: Blocks, bars: Bars, room: int
+    kernels: Entries, source: Source, blocks: Blocks, bars: Bars, room: int
 ) -> Columns | None:
     device, dtype = source.device, wide(source.device)
-    floor, low, high = (torch.from_numpy(vector).to(device, dtype) for vector in bars[:3])
-    skipped, knob = torch.from_numpy(bars.skipped).to(device), floor.new_tensor(bars.knob)
+    floor, low, high = (sent(torch.from_numpy(vector).to(dtype), device) for vector in bars[:3])
+    knob, skipped = floor.new_full((), bars.knob), bars.skipped
     parts = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.float32))]
-    for places, columns, tile in _tiles(entries, source, blocks):
-        rows = torch.from_numpy(places).to(device).long()
-        i, j = (tile > floor[rows, None]).nonzero().unbind(1)
-        x, i = bars.link(tile[i, j].to(dtype), knob, knob), rows[i]
-        value = ((x.minimum(high[i]) - low[i]) / (high[i] - low[i])).float()
-        wanted = (value > 0) & (
-            torch.from_numpy(blocks.columns[columns]).to(device)[j] != skipped[i]
-        )
-        found = (j + columns.start).int(), i.int(), value
-        parts.append(tuple(t[wanted].cpu().numpy() for t in found))  # type: ignore[arg-type]
+    for places, columns, tiles in _tiles(kernels, source, blocks, cuts_columns=True):
+        rows = sent(torch.from_numpy(places).long(), device)
+        table, i, j = (tiles > floor[rows][..., None]).nonzero().unbind(1)
+        x, row = bars.link(tiles[table, i, j].to(dtype), knob, knob).to(dtype), rows[table, i]
+        value = ((x.minimum(high[row]) - low[row]) / (high[row] - low[row])).float()
+        slot = (table * tiles.shape[2] + j).int()
+        slots, owners, bits = torch.stack([slot, row.int(), value.view(torch.int32)]).cpu().numpy()
+        theirs, shares = columns.ravel()[slots], bits.view(np.float32)
+        wanted = (shares > 0) & (blocks.columns[theirs] != skipped[owners])
+        parts.append((theirs[wanted].astype(np.int32), owners[wanted], shares[wanted]))
         if (room := room - len(parts[-1][0])) < 0:
             return None
     owners, places, values = map(np.concatenate, zip(*parts))
     return Columns.of(owners, places, values, (len(blocks.ids), len(blocks.columns)))
 
 
-def serve(entries: Entries, source: Source, rows: Rows, picks: Tensor) -> Served:
+def serve(kernels: Entries, source: Source, rows: Rows, picks: Tensor) -> Served:
     dtype, order = wide(source.device), picks.argsort()
     best, gains = picks.new_empty(rows.size, dtype=dtype), picks.new_zeros(len(picks), dtype=dtype)
     closest = picks.new_empty(rows.size)
     for place, ids, piece in rows.pieces(source.tile_rows(len(picks)), source.device):
         status.share = place.start / rows.size or None
-        tile = entries(source.widened(), Rows(piece.size, ids), picks).to(dtype)
+        tile = kernels.entries(source.widened(), Rows(piece.size, ids), picks).to(dtype)
         best[place], which = tile[:, order].max(1)
         closest[place], steps = picks[order[which]], tile.cummax(1).values
         steps[:, 1:] = steps.diff(dim=1)
@@ -118,14 +129,44 @@ def serve(entries: Entries, source: Source, rows: Rows, picks: Tensor) -> Served
 
 
 def _tiles(
-    entries: Entries, source: Source, blocks: Blocks
-) -> Iterator[tuple[ndarray, slice, Tensor]]:
-    for done, (top, bottom, left, right, _) in enumerate(blocks.table.tolist()):
-        status.share = done / len(blocks.table) or None
-        columns = torch.from_numpy(blocks.columns[left:right]).to(source.device)
-        step = 4 * source.tile_rows(right - left)
-        for start in range(top, bottom if right > left else top, step):
-            places = blocks.rows[start : min(start + step, bottom)]
-            ids = torch.from_numpy(blocks.ids[places]).to(source.device)
-            yield places, slice(left, right), entries(source, Rows(len(ids), ids), columns)
+    kernels: Entries, source: Source, blocks: Blocks, cuts_columns: bool
+) -> Iterator[tuple[ndarray, ndarray, Tensor]]:
+    """Yield pieces of blocks: their (T, h) places in `ids`, their (T, w) places in `columns`, and
+    their (T, h, w) entries. Pieces of points are padded to one shape, with −1 and −∞.
+    """
+    table, is_batched = blocks.table[:, :4], isinstance(source, Points)
+    table = table[(table[:, 1] > table[:, 0]) & (table[:, 3] > table[:, 2])]
+    widest = int((table[:, 3] - table[:, 2]).max(initial=1))
+    if is_batched and cuts_columns:
+        table, widest = _cut(table, 2, _WIDTH), min(widest, _WIDTH)
+    tallest = max(1, 4 * source.tile_rows(widest))
+    table = _cut(table, 0, min(_HEIGHT, tallest) if is_batched else tallest)
+    table = table[np.argsort(table[:, 2] - table[:, 3], kind="stable")]
+    done = 0
+    while done < len(table):
+        status.share = done / len(table) or None
+        width = int(table[done, 3] - table[done, 2])
+        each = _HEIGHT * width + (_HEIGHT + width) * getattr(source, "dimensions", 0) // 2
+        lines = table[done : done + (max(1, source.tile_bytes // (8 * each)) if is_batched else 1)]
+        done += len(lines)
+        rows, columns = _padded(lines[:, 0], lines[:, 1]), _padded(lines[:, 2], lines[:, 3])
+        places = np.where(rows < 0, -1, blocks.rows[rows])
+        given = blocks.ids[places], blocks.columns[columns], rows < 0, columns < 0
+        ids, sites, no_row, no_site = (sent(torch.from_numpy(a), source.device) for a in given)
+        tiles = kernels.block_entries(source, ids, sites)
+        yield places, columns, tiles.masked_fill_(no_row[..., None] | no_site[:, None], -torch.inf)
     status.share = None
+
+
+def _cut(table: ndarray, axis: int, most: int) -> ndarray:
+    """Cut the range in the columns `axis` and `axis + 1` of each line into pieces."""
+    counts = -((table[:, axis] - table[:, axis + 1]) // most)
+    pieces = table.repeat(counts, 0)
+    pieces[:, axis] += most * (np.arange(len(pieces)) - (counts.cumsum() - counts).repeat(counts))
+    pieces[:, axis + 1] = np.minimum(pieces[:, axis + 1], pieces[:, axis] + most)
+    return pieces
+
+
+def _padded(starts: ndarray, stops: ndarray) -> ndarray:
+    places = starts[:, None] + np.arange((stops - starts).max())
+    return np.where(places < stops[:, None], places, -1)

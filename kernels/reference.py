@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from . import batches
-from .formulas import Formula, identity
-from .sources import CANCELLATION, TILE_BYTES, Dense, Points, Rows, Source, Sparse, select, wide
+from .distances import Side, entries_between
+from .formulas import Formula, between, excess, identity
+from .sources import TILE_BYTES, Dense, Points, Rows, Source, Sparse, select, wide
 
 select_batch = batches.select
 
@@ -26,7 +27,7 @@ def gains(
         return select(total, candidates)
     total = torch.zeros(source.width(candidates), dtype=dtype, device=device)
     for _, piece, values in _tiles(source, formula, rows, candidates):
-        total += (values if piece.weight is None else values * piece.weight[:, None]).sum(0)
+        total += values.sum(0) if piece.weight is None else piece.weight @ values
     return total
 
 
@@ -70,6 +71,15 @@ def entries(source: Source, rows: Rows, candidates: Tensor | None) -> Tensor:
         wanted = (slots[columns] >= 0).nonzero()[:, 0]
         out[place][owners[wanted], slots[columns[wanted]]] = values[wanted].to(out.dtype)
     return out
+
+
+def block_entries(source: Points, rows: Tensor, columns: Tensor) -> Tensor:
+    x, y = Side.of(source, source.points[rows]), Side.of(source, source.sites.points[columns])
+    return entries_between(source, x, y)
+
+
+def screen(source: Source, rows: Rows) -> Tensor:
+    return gains(source, excess if rows.b is None else between, rows, None, None)
 
 
 def against(points: Tensor, vector: Tensor | None, kind: str) -> Tensor:
@@ -166,42 +176,18 @@ def _tiles(
 ) -> Iterator[tuple[slice, Rows, Tensor]]:
     dtype, width = wide(source.device), source.width(candidates)
     if isinstance(source, Points):
-        sites = select(source.sites.points, candidates).to(dtype)
+        sites = Side.of_sites(source, candidates)
         width += source.dimensions
     for place, ids, piece in rows.pieces(source.tile_rows(width), source.device):
+        which = place if rows.ids is None else ids  # a slice makes no copy
         if isinstance(source, Points):
-            x = -_distances(source, source.points[ids].to(dtype), sites)
-            x = (source.link(x, source.knob, None) if source.link else x).to(source.dtype).to(dtype)
+            x = entries_between(source, Side.of(source, source.points[which]), sites).to(dtype)
         else:
             assert isinstance(source, Dense)
             matrix = source.matrix
-            tile = matrix[ids] if candidates is None else matrix[ids[:, None], candidates]
-            x = source.sign * tile.to(dtype)
+            x = (matrix[which] if candidates is None else matrix[ids[:, None], candidates]).to(
+                dtype
+            )
+            x = x if source.sign > 0 else -x
         a, b = (x.new_zeros(()) if t is None else t[:, None] for t in (piece.a, piece.b))
         yield place, piece, formula(x, a, b).to(dtype)
-
-
-def _distances(source: Points, points: Tensor, sites: Tensor) -> Tensor:
-    if source.metric in ("manhattan", "chebyshev"):
-        return torch.cdist(points, sites, p=1 if source.metric == "manhattan" else torch.inf)
-    if source.metric == "dot":
-        return -points @ sites.T
-    if source.metric == "hamming":
-        return torch.cdist(points, sites, p=0) / source.dimensions
-    if source.metric == "jaccard":
-        shared = points @ sites.T
-        either = points.sum(1, keepdim=True) + sites.sum(1) - shared
-        return (either - shared) / either.clamp(min=1)
-    if source.by_products:
-        x, y = points - source.sites.centre, sites - source.sites.centre
-        norms = x.square().sum(1, keepdim=True) + y.square().sum(1)
-        squares = torch.addmm(norms, x, y.T, alpha=-2)
-        doubtful = (squares < CANCELLATION * norms).nonzero()
-        for pairs in doubtful.split(source.tile_rows(source.dimensions)):
-            i, j = pairs.unbind(1)
-            squares[i, j] = (points[i] - sites[j]).square().sum(1)
-    else:
-        squares = points.new_zeros(points.shape[0], sites.shape[0])
-        for axis in range(source.dimensions):
-            squares += (points[:, axis, None] - sites[:, axis]).square()
-    return squares.sqrt() if source.metric == "euclidean" else squares

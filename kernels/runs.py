@@ -43,6 +43,8 @@ class Gains(NamedTuple):
     factor: float
     bonus: Tensor | None
     counted: int  # oracle calls for one gain
+    bottom: float = 0.0  # a row's state with nothing picked, unless it has a floor
+    is_screened: bool = False  # float32 can hold the terms: see `Backend.screen`
     floor: Tensor | None = None  # the state that rows which keep their largest entry began with
 
 
@@ -86,6 +88,7 @@ class Position:
 
 class Runner(Protocol):
     estimates: Tensor  # each slot's gain, as the search saw it
+    least_steps: int  # that are worth one call
 
     def enter(self, position: Position) -> None:
         """Take over from the loop."""

@@ -144,6 +144,7 @@ class Sparse(Source):
         self.starts, self.columns, self.values, self.absent = starts, columns, values, absent
         self.shape = (starts.shape[0] - 1, width)
         self.flipped: Sparse | None = None
+        self.host_copy: Sparse | None = None
         self.device, self.dtype = values.device, values.dtype
         self.row_length = max(1.0, values.shape[0] / max(1, self.shape[0]))
         self.entry_cost = 2 * self.row_length / max(1, width)
@@ -153,6 +154,12 @@ class Sparse(Source):
             return self
         starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
         return Sparse(starts, columns, values, self.shape[1], self.absent)
+
+    def on_host(self) -> Sparse:
+        """This matrix, or a copy that is made once."""
+        if self.device.type != "cpu" and self.host_copy is None:
+            self.host_copy = self.to(torch.device("cpu"))
+        return self.host_copy or self
 
     def holding(self, values: Tensor) -> Sparse:
         """The same pattern with other values, widened to float32 if they are narrower."""
@@ -180,7 +187,7 @@ class Sparse(Source):
         return Sparse(starts, self.columns[places], self.values[places], self.shape[1], self.absent)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "flipped": None}
+        return {**vars(self), "flipped": None, "host_copy": None}
 
 
 class Columns(Source):
@@ -267,6 +274,12 @@ class Points(Source):
         self.by_products = metric.endswith("euclidean") and self.dimensions > PRODUCT_DIMENSIONS
         self.entry_cost = distance_cost(self.dimensions, metric) + link_cost(link)
         self.packed_bytes = sites.points.numel() * self.dtype.itemsize
+        if self.by_products and not points.is_cpu and points is not sites.points:
+            self.packed_bytes += 4 * points.numel()  # a GPU centres the rows once too
+        self.derived: dict[Any, Any] = {}  # as for `Sites`
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "derived": {}}
 
     def further_errors(self) -> tuple[float, float]:
         if self.metric == "dot" and not self.flat_error and self.shape[0]:
@@ -279,9 +292,11 @@ class Points(Source):
     def widened(self) -> Source:
         if not self.is_rounded:
             return self
-        return Points(
+        twin = Points(
             self.points, self.sites, self.metric, self.tile_bytes, True, self.link, self.knob
         )
+        twin.derived = self.derived
+        return twin
 
     def unrounded(self) -> tuple[Tensor, Tensor, str] | None:
         return self.points, self.sites.points, self.metric

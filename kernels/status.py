@@ -2,3 +2,7 @@
 
 compiling = 0  # how many compilations are under way
 share: float | None = None  # of a long pass over the rows, how much is done
+
+
+class LaunchError(RuntimeError):
+    """A kernel could not be compiled or started, and so has changed nothing."""

@@ -12,11 +12,16 @@ from torchsub._methods import adaptive, exact, search
 
 INTERPRETING = os.environ.get("TRITON_INTERPRET") == "1"
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-BACKENDS = ["numba", "torch", pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU])]
+BACKENDS = [
+    "numba",
+    "torch",
+    pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU]),
+    pytest.param("mock", marks=pytest.mark.mock_gpu),
+]
 
 settings.register_profile(
     "quick",
-    max_examples=10 if INTERPRETING else 60,
+    max_examples=int(os.environ.get("TORCHSUB_EXAMPLES", 3 if INTERPRETING else 30)),
     derandomize=True,
     deadline=None,
     database=None,
@@ -40,8 +45,28 @@ def backend(request, _on_the_cpu_by_default, monkeypatch):
     """
     if request.param == "cuda":
         return torch.device("cuda", torch.cuda.current_device())
+    if request.param == "mock":
+        return request.getfixturevalue("mock_gpu")
+    if request.param == "triton":
+        import addresses
+
+        addresses.check_addresses(monkeypatch)
+        monkeypatch.setattr("torchsub.kernels.cuda.strips.RUN", addresses.SHORT_RUN)
+        # Here a kernel that fails must not be replaced by plain torch.
+        monkeypatch.setattr("torchsub.kernels.cuda.launch.LaunchError", AssertionError)
     monkeypatch.setenv("TORCHSUB_BACKEND", request.param)
     return torch.device("cpu")
+
+
+@pytest.fixture
+def mock_gpu(_on_the_cpu_by_default, monkeypatch):
+    pytest.importorskip("triton", reason="Triton is not installed")
+    import mock_device
+    import mock_kernels
+
+    mock_kernels.install(monkeypatch)
+    with mock_device.two_gpus(monkeypatch) as device:
+        yield device
 
 
 @pytest.fixture

@@ -41,13 +41,15 @@ def test_nothing_else_is_public():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if samples(page)], ids=lambda page: page.name
 )
-def test_code_samples_run(page, tmp_path):
+def test_code_samples_run(page, tmp_path, monkeypatch):
+    if "init_process_group" not in (code := "\n".join(samples(page))):
+        monkeypatch.chdir(tmp_path)
+        exec(code, {"__name__": "__main__"})
+        return
     loopback = "lo" if sys.platform == "linux" else "lo0"
     one_rank = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
     environment = {**os.environ, **one_rank, "GLOO_SOCKET_IFNAME": loopback}
-    subprocess.run(
-        [sys.executable, "-c", "\n".join(samples(page))], cwd=tmp_path, env=environment, check=True
-    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,7 @@
 """The examples run, on small generated data, and so do a wheel and an install from git."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -35,6 +36,20 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.fixture
+def example(folder, monkeypatch, capsys):
+    """Run one in this process, and return what it printed."""
+
+    def run(script, *arguments):
+        monkeypatch.chdir(folder)
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize(
     ("script", "arguments"),
     [
@@ -49,23 +64,19 @@ def folder(tmp_path):
         ("coreset", ["--seeds", "1"]),
     ],
 )
-def test_example(folder, script, arguments):
-    python(ROOT / "examples" / f"{script}.py", *arguments, cwd=folder)
+def test_example(folder, example, script, arguments):
+    example(script, *arguments)
     assert (folder / "out" / f"{script}.png").stat().st_size > 5000
 
 
-def test_a_number_of_centres(folder):
-    printed = python(
-        ROOT / "examples" / "uber_spots.py", "pickups.csv", "--centres", "5", cwd=folder
-    )
-    assert "at 5 spots" in printed
+def test_a_number_of_centres(example):
+    assert "at 5 spots" in example("uber_spots", "pickups.csv", "--centres", "5")
 
 
 @pytest.mark.parametrize("options", [[], ["--reach", "3000"]])
-def test_stores_in_san_francisco(tmp_path, data_file, options):
+def test_stores_in_san_francisco(example, data_file, options):
     table = data_file("roads/san-francisco.csv")
-    printed = python(ROOT / "examples" / "store_sites.py", table, *options, cwd=tmp_path)
-    assert "Brute force agrees: Store_" in printed
+    assert "Brute force agrees: Store_" in example("store_sites", table, *options)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="this names Linux's loopback interface")

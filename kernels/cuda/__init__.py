@@ -2,37 +2,43 @@
 
 from typing import Any
 
+import torch
+import triton
 from torch import Tensor
 
-from .. import reference
-from ..reference import (
-    against,
-    all_within,
-    best,
-    count_reaching,
-    raise_by_column,
-    raise_state,
-    rivals,
-    transpose,
-)
-from ..sources import Source, Sparse
-from . import dense, sparse
+from .. import formulas, reference
+from ..reference import all_within, count_reaching, raise_by_column, raise_state, rivals, transpose
+from ..sources import Dense, Points, Rows, Source, Sparse
+from . import dense, launch, rounds, sparse, strips, tiles
 from .batches import select as select_batch
+from .leaders import best
+from .vectors import against
 
 __all__ = [
     "against",
     "all_within",
     "best",
+    "block_entries",
     "count_reaching",
     "entries",
     "fold",
     "gains",
+    "probe",
     "raise_by_column",
     "raise_state",
     "rivals",
+    "runner",
+    "screen",
     "select_batch",
     "transpose",
 ]
+_VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
+
+
+def probe(device: torch.device) -> None:
+    """Launch a kernel, so that a Triton, a card or a C compiler that cannot do so raises now."""
+    one = torch.ones((1, 1), dtype=torch.float32, device=device)
+    dense.gains(Dense(one), formulas.excess, Rows(1), None, None)
 
 
 def gains(source: Source, *arguments: Any) -> Tensor:
@@ -48,5 +54,26 @@ def entries(source: Source, *arguments: Any) -> Tensor:
     return _kernels_for(source, reference).entries(source, *arguments)
 
 
+def block_entries(source: Source, *arguments: Any) -> Tensor:
+    return _kernels_for(source, reference).block_entries(source, *arguments)
+
+
+def screen(source: Source, rows: Rows) -> Tensor:
+    return strips.screen(source, rows)
+
+
+def runner(course: Any, steps: int) -> Any:
+    origin = course.gains.origin
+    is_left_to_torch = origin is not None and _kernels_for(origin.widened(), dense) is reference
+    return None if is_left_to_torch else rounds.runner(course, steps)
+
+
 def _kernels_for(source: Source, if_sparse: Any) -> Any:
+    if isinstance(source, Points) and source.dtype == torch.float64 and tiles.by_products(source):
+        # Without Triton's float64 products, torch's matrix product is the fast way.
+        return (
+            dense
+            if _VERSION >= (3, 6) and launch.capability(source.device) >= (8, 0)
+            else reference
+        )
     return if_sparse if isinstance(source, Sparse) else dense

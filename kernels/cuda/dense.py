@@ -24,7 +24,7 @@ from .launch import (
     span,
     vectors,
 )
-from .tiles import describe, load_tile
+from .tiles import NARROW, SINGLE, by_products, describe, load_tile
 
 
 def gains(
@@ -33,9 +33,11 @@ def gains(
     rows: Rows,
     candidates: Tensor | None,
     mask: Tensor | None,
+    count: Tensor | None = None,
 ) -> Tensor:
-    (arguments, constants), device = describe(source, narrow=False), source.device
+    """With a (1,) `count`, only so many of the rows are read."""
     width = source.width(candidates)
+    (arguments, constants), device = describe(source, width), source.device
     # A hundred candidates cannot fill a GPU, so the rows are split too. Each split writes its own
     # partial sums: float atomics would add them in a new order on every run.
     blocks = triton.cdiv(width, constants["BLOCK_COLUMNS"])
@@ -44,7 +46,8 @@ def gains(
     arguments += (
         *vectors(device, rows, candidates, mask, torch.bool),
         partial,
-        rows.size,
+        torch.empty(1, dtype=torch.int64, device=device) if count is None else count,
+        rows.size if count is None else -1,
         width,
         splits,
     )
@@ -68,7 +71,8 @@ def fold(
     scale: Tensor | None,
     out: Tensor,
 ) -> None:
-    (arguments, constants), device = describe(source, narrow=True), source.device
+    width = source.width(candidates) if by_products(source) else NARROW
+    (arguments, constants), device = describe(source, width), source.device
     arguments += (
         *vectors(device, rows, candidates, scale, torch.float64),
         out,
@@ -87,12 +91,32 @@ def fold(
     )
 
 
-def entries(source: Dense | Points, rows: Rows, candidates: Tensor | None) -> Tensor:
-    (arguments, constants), device = describe(source, narrow=True), source.device
-    out = torch.empty((rows.size, source.width(candidates)), dtype=source.dtype, device=device)
-    ids, _, _, _, columns, _, present = vectors(device, rows, candidates, None, torch.bool)
-    programs = triton.cdiv(rows.size, constants["BLOCK_ROWS"])
-    programs *= triton.cdiv(out.shape[1], constants["BLOCK_COLUMNS"])
+def entries(
+    source: Dense | Points, rows: Rows, candidates: Tensor | None, dtype: torch.dtype | None = None
+) -> Tensor:
+    shape = 1, rows.size, source.width(candidates)
+    return _stored(source, shape, rows.ids, candidates, dtype or source.dtype)[0]
+
+
+def block_entries(source: Points, rows: Tensor, columns: Tensor) -> Tensor:
+    return _stored(source, (*rows.shape, columns.shape[1]), rows, columns, source.dtype)
+
+
+def _stored(
+    source: Dense | Points,
+    shape: tuple[int, ...],
+    rows: Tensor | None,
+    candidates: Tensor | None,
+    dtype: torch.dtype,
+) -> Tensor:
+    (count, size, width), device = shape, source.device
+    arguments, constants = describe(source, width)
+    out = torch.empty(shape, dtype=dtype, device=device)
+    ids, _, _, _, columns, _, present = vectors(
+        device, Rows(size, rows), candidates, None, torch.bool
+    )
+    programs = count * triton.cdiv(size, constants["BLOCK_ROWS"])
+    programs *= triton.cdiv(width, constants["BLOCK_COLUMNS"])
     launch(
         store_tiles,
         programs,
@@ -102,7 +126,8 @@ def entries(source: Dense | Points, rows: Rows, candidates: Tensor | None) -> Te
         columns,
         present,
         out,
-        *out.shape,
+        size,
+        width,
         **constants,
     )
     return out
@@ -112,6 +137,10 @@ def entries(source: Dense | Points, rows: Rows, candidates: Tensor | None) -> Te
 def sum_tiles(
     x_ptr: tl.tensor,
     y_ptr: tl.tensor,
+    x_base: tl.tensor,
+    y_base: tl.tensor,
+    x_squares_ptr: tl.tensor,
+    y_squares_ptr: tl.tensor,
     centre_ptr: tl.tensor,
     row_stride: tl.int64,
     column_stride: tl.int64,
@@ -125,6 +154,7 @@ def sum_tiles(
     mask_ptr: tl.tensor,
     present: tl.int64,
     out_ptr: tl.tensor,
+    count_ptr: tl.tensor,
     size: tl.int64,
     width: tl.int64,
     splits: tl.int64,
@@ -142,7 +172,9 @@ def sum_tiles(
         numbers_at(mask_ptr, slots, slots < width, present & EXTRA, 1) != 0
     )
     columns = ids_at(columns_ptr, slots, column_ok, present & COLUMNS)
-    total = tl.zeros((BLOCK_ROWS, BLOCK_COLUMNS), tl.float64)
+    size = tl.maximum(size, tl.load(count_ptr, size < 0, 0))
+    # A tile of products fills the registers, so its rows are added up at once.
+    total = tl.zeros((BLOCK_ROWS if KIND <= SINGLE else 1, BLOCK_COLUMNS), tl.float64)
     for first in range(split * BLOCK_ROWS, size, splits * BLOCK_ROWS):
         places = first + tl.arange(0, BLOCK_ROWS).to(tl.int64)
         row_ok = places < size
@@ -150,6 +182,10 @@ def sum_tiles(
         x = load_tile(
             x_ptr,
             y_ptr,
+            x_base,
+            y_base,
+            x_squares_ptr,
+            y_squares_ptr,
             centre_ptr,
             row_stride,
             column_stride,
@@ -166,7 +202,8 @@ def sum_tiles(
         weight = numbers_at(weight_ptr, places, row_ok, present & WEIGHT, 1.0)[:, None]
         a = numbers_at(a_ptr, places, row_ok, present & A, 0.0)[:, None]
         b = numbers_at(b_ptr, places, row_ok, present & B, 0.0)[:, None]
-        total += tl.where(row_ok[:, None] & column_ok[None, :], weight * FORMULA(x, a, b), 0.0)
+        terms = tl.where(row_ok[:, None] & column_ok[None, :], weight * FORMULA(x, a, b), 0.0)
+        total += terms if KIND <= SINGLE else tl.sum(terms, 0)[None, :]
     tl.store(out_ptr + split * width + slots, tl.sum(total, 0), slots < width)
 
 
@@ -174,6 +211,10 @@ def sum_tiles(
 def fold_tiles(
     x_ptr: tl.tensor,
     y_ptr: tl.tensor,
+    x_base: tl.tensor,
+    y_base: tl.tensor,
+    x_squares_ptr: tl.tensor,
+    y_squares_ptr: tl.tensor,
     centre_ptr: tl.tensor,
     row_stride: tl.int64,
     column_stride: tl.int64,
@@ -210,6 +251,10 @@ def fold_tiles(
         x = load_tile(
             x_ptr,
             y_ptr,
+            x_base,
+            y_base,
+            x_squares_ptr,
+            y_squares_ptr,
             centre_ptr,
             row_stride,
             column_stride,
@@ -232,6 +277,10 @@ def fold_tiles(
 def store_tiles(
     x_ptr: tl.tensor,
     y_ptr: tl.tensor,
+    x_base: tl.tensor,
+    y_base: tl.tensor,
+    x_squares_ptr: tl.tensor,
+    y_squares_ptr: tl.tensor,
     centre_ptr: tl.tensor,
     row_stride: tl.int64,
     column_stride: tl.int64,
@@ -250,14 +299,21 @@ def store_tiles(
     BLOCK_COLUMNS: tl.constexpr,
 ) -> None:
     blocks = tl.cdiv(width, BLOCK_COLUMNS)
-    places = span(tl.program_id(0) // blocks, BLOCK_ROWS)
-    slots = span(tl.program_id(0) % blocks, BLOCK_COLUMNS)
+    each = blocks * tl.cdiv(size, BLOCK_ROWS)
+    table, program = tl.program_id(0) // each, tl.program_id(0) % each
+    places, slots = span(program // blocks, BLOCK_ROWS), span(program % blocks, BLOCK_COLUMNS)
     row_ok, column_ok = places < size, slots < width
+    places += table * size
+    columns_ptr += table * width
     rows = ids_at(ids_ptr, places, row_ok, present & IDS)
     columns = ids_at(columns_ptr, slots, column_ok, present & COLUMNS)
     x = load_tile(
         x_ptr,
         y_ptr,
+        x_base,
+        y_base,
+        x_squares_ptr,
+        y_squares_ptr,
         centre_ptr,
         row_stride,
         column_stride,

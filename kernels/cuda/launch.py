@@ -1,7 +1,7 @@
 """What all Triton kernels share: how they are declared, how they index, and how they start.
 
-An absent vector is a flag, and no argument is specialised on its value or alignment. So a kernel
-has one variant for each dtype and formula, few enough to compile them all in a test.
+An absent vector is a flag, and no argument is specialised on its value. Only a pointer whose name
+ends in `_base` is on its alignment, which 128-bit loads need. So variants do not depend on shapes.
 """
 
 import inspect
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .. import formulas, status
 from ..sources import Rows
+from ..status import LaunchError
 from . import ops
 
 # Enough programs to fill any card. It is fixed, so that the order of a sum is the same on all.
@@ -27,6 +28,7 @@ IDS, WEIGHT, A, B, COLUMNS, EXTRA = (tl.constexpr(1 << bit) for bit in range(6))
 
 def kernel(function: Any) -> Any:
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    names = [name for name in names if not name.endswith("_base")]
     return triton.jit(function, do_not_specialize=names)
 
 
@@ -43,9 +45,18 @@ def launch(
     status.compiling += 1  # a launch returns at once, unless it has to compile
     try:
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            function[(programs,)](*arguments, **constants, **OPTIONS)
+            start(function, programs, *arguments, **constants)
+    except torch.cuda.OutOfMemoryError:
+        raise
+    except Exception as error:  # Triton's compiler, the C compiler and the driver have their own
+        cause = " ".join(str(error).split()[-40:])
+        raise LaunchError(f"{type(error).__name__}: {cause}") from error
     finally:
         status.compiling -= 1
+
+
+def start(function: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+    function[(programs,)](*arguments, **constants, **OPTIONS)
 
 
 def vectors(

@@ -5,16 +5,18 @@ from typing import Any
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from .. import sources
-from ..sources import Dense, Points
+from .. import reference, sources
+from ..sources import PRODUCT_DIMENSIONS, Dense, Points
 from .launch import capability, device_function
 
-STORED, DOUBLE, SINGLE = (tl.constexpr(kind) for kind in range(3))
-NEGATE, ROOT, PRODUCTS = (tl.constexpr(1 << bit) for bit in range(3))
+# Differences of coordinates, and inner products on the tensor cores, each in two precisions.
+STORED, DOUBLE, SINGLE, DOUBLE_PRODUCTS, SINGLE_PRODUCTS = (tl.constexpr(kind) for kind in range(5))
+NEGATE, ROOT = (tl.constexpr(1 << bit) for bit in range(2))
 SQUARES, ABSOLUTES, LARGEST, UNEQUAL, SHARED, DOT = (tl.constexpr(term << 3) for term in range(6))
 TERM = tl.constexpr(7 << 3)  # the bits of a mode that say what each coordinate adds
-_MODES = {
+MODES = {
     "sqeuclidean": SQUARES,
     "euclidean": ROOT,
     "manhattan": ABSOLUTES,
@@ -24,34 +26,77 @@ _MODES = {
     "dot": DOT,
 }
 CANCELLATION = tl.constexpr(sources.CANCELLATION)
+DEPTH = tl.constexpr(16)  # coordinates in one product
+NARROW = 16  # columns
 
 
-def describe(source: Dense | Points, narrow: bool) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Return the source's arguments and constants. `narrow` tiles suit a few columns."""
-    rows, columns = (64, 16) if narrow else (16, 64)
+def by_products(source: Dense | Points) -> bool:
+    if isinstance(source, Dense):
+        return False
+    return source.by_products or (source.metric == "dot" and source.dimensions > PRODUCT_DIMENSIONS)
+
+
+def describe(source: Dense | Points, width: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the source's arguments and constants, for tiles of about `width` columns."""
+    is_narrow, device = width <= NARROW, source.device
+    rows, columns = (64, NARROW) if is_narrow else (16, 64)
     constants = {"BLOCK_ROWS": rows, "BLOCK_COLUMNS": columns, "PRECISION": "ieee", "num_warps": 4}
     if isinstance(source, Dense):
         matrix = source.matrix
-        arguments = matrix, matrix, matrix, *matrix.stride(), NEGATE.value * (source.sign < 0)
-        return (*arguments, matrix), {**constants, "KIND": STORED.value, "LINK": None}
-    mode = _MODES[source.metric].value + PRODUCTS.value * source.by_products
-    arguments = source.points, source.sites.points, source.sites.centre, source.dimensions, 1, mode
-    link = source.link and device_function(source.link)
-    arguments += (
-        source.points.new_full((1,), source.knob, dtype=torch.float64) if link else source.points,
-    )
-    if source.dtype == torch.float64:
-        return arguments, {**constants, "KIND": DOUBLE.value, "LINK": link}
-    # Left alone, a float32 product would use TF32, which keeps only 10 bits.
-    precision = "tf32x3" if capability(source.device) >= (8, 0) else "ieee"
-    constants = {"BLOCK_ROWS": 64, "BLOCK_COLUMNS": 32, "PRECISION": precision, "num_warps": 8}
-    return arguments, {**constants, "KIND": SINGLE.value, "LINK": link}
+        arguments = *[matrix] * 7, *matrix.stride(), NEGATE.value * (source.sign < 0), matrix
+        return arguments, {**constants, "KIND": STORED.value, "LINK": None}
+    x, y, is_double = source.points, source.sites.points, source.dtype == torch.float64
+    kind, prepared = DOUBLE if is_double else SINGLE, (x, y, x, y, x)
+    if by_products(source):
+        kind, prepared = DOUBLE_PRODUCTS if is_double else SINGLE_PRODUCTS, _prepared(source)
+        has_tensor_cores = capability(device) >= (8, 0)
+        columns = 128 if has_tensor_cores and not is_double else 64
+        constants |= {"BLOCK_ROWS": 64, "BLOCK_COLUMNS": NARROW if is_narrow else columns}
+        constants |= {"num_stages": 3, "PRECISION": "split" if has_tensor_cores else "ieee"}
+    link, knob = source.link and device_function(source.link), x
+    if link and (knob := source.derived.get("knob")) is None:  # type: ignore[assignment]
+        knob = source.derived["knob"] = x.new_full((1,), source.knob, dtype=torch.float64)
+    depth = triton.cdiv(source.dimensions, DEPTH.value)
+    arguments = x, y, *prepared, source.dimensions, depth, MODES[source.metric].value, knob
+    return arguments, {**constants, "KIND": kind.value, "LINK": link}
+
+
+def _prepared(source: Points) -> tuple[Tensor, ...]:
+    """Rows and sites to multiply, their squared lengths, and the centre. They are made once.
+
+    In float32 they are centred copies, padded to whole products. Float64 copies would take too
+    much memory, so there the kernel takes the centre off.
+    """
+    key, sites = ("products", source.dtype, source.by_products), source.sites
+    centre = sites.centre if source.by_products else torch.zeros_like(sites.points[0])
+    if key not in sites.derived:
+        sites.derived[key] = *_centred(sites.points, centre, source.dtype), centre
+    if key not in source.derived:
+        is_same = source.points is sites.points
+        source.derived[key] = (
+            sites.derived[key][:2] if is_same else _centred(source.points, centre, source.dtype)
+        )
+    (x, x_squares), (y, y_squares, centre) = source.derived[key], sites.derived[key]
+    return x, y, x_squares, y_squares, centre
+
+
+def _centred(points: Tensor, centre: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    if dtype == torch.float64:
+        return points, reference.against(points, centre.double(), "sqeuclidean")
+    size, dimensions = points.shape
+    padded = points.new_zeros((size, triton.cdiv(dimensions, DEPTH.value) * DEPTH.value))
+    torch.sub(points, centre, out=padded[:, :dimensions])
+    return padded, reference.against(padded, None, "dot").float()
 
 
 @triton.jit
 def load_tile(
     x_ptr: tl.tensor,
     y_ptr: tl.tensor,
+    x_base: tl.tensor,
+    y_base: tl.tensor,
+    x_squares_ptr: tl.tensor,
+    y_squares_ptr: tl.tensor,
     centre_ptr: tl.tensor,
     row_stride: tl.tensor,
     column_stride: tl.tensor,
@@ -65,7 +110,10 @@ def load_tile(
     LINK: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
-    """Return the entries of (rows, columns) as float64. For points, `row_stride` is d."""
+    """Return the entries of (rows, columns) as float64.
+
+    For points, `row_stride` is d, and `column_stride` is the number of products that cover it.
+    """
     if KIND == STORED:
         offsets = rows[:, None] * row_stride + columns[None, :] * column_stride
         x = tl.load(x_ptr + offsets, row_ok[:, None] & column_ok[None, :], 0.0)
@@ -73,44 +121,47 @@ def load_tile(
             x = x.to(tl.float32)
         tile = tl.where((mode & NEGATE) != 0, -x, x).to(tl.float64)
     else:
-        x_ptrs, y_ptrs = x_ptr + rows * row_stride, y_ptr + columns * row_stride
+        rows, columns = tl.where(row_ok, rows, 0), tl.where(column_ok, columns, 0)
         if KIND == DOUBLE:
-            total = _by_differences(x_ptrs, y_ptrs, row_ok, column_ok, row_stride, mode, tl.float64)
-        elif (mode & PRODUCTS) != 0:
-            total = _by_products(
-                x_ptrs, y_ptrs, centre_ptr, row_ok, column_ok, row_stride, PRECISION
-            )
-            if tl.min(total) < 0:
-                again = _by_differences(
-                    x_ptrs, y_ptrs, row_ok, column_ok, row_stride, mode, tl.float32
-                )
-                total = tl.where(total < 0, again, total)
+            total = _by_differences(x_ptr, y_ptr, rows, columns, row_stride, mode, tl.float64)
+        elif KIND == SINGLE:
+            total = _by_differences(x_ptr, y_ptr, rows, columns, row_stride, mode, tl.float32)
         else:
-            total = _by_differences(x_ptrs, y_ptrs, row_ok, column_ok, row_stride, mode, tl.float32)
+            if KIND == DOUBLE_PRODUCTS:
+                total = -_double_products(x_ptr, y_ptr, centre_ptr, rows, columns, row_stride)
+            else:
+                total = -_single_products(x_base, y_base, rows, columns, column_stride, PRECISION)
+            if (mode & TERM) != DOT:
+                both = tl.load(x_squares_ptr + rows)[:, None] + tl.load(y_squares_ptr + columns)
+                total = both + 2 * total
+                total = tl.where(total < both * CANCELLATION, -1.0, total)
+                total = tl.where(row_ok[:, None] & column_ok[None, :], total, 0.0)
+                total = _mended(total, x_ptr, y_ptr, rows, columns, row_stride)
         if (mode & ROOT) != 0:
             total = tl.sqrt(total)
-        tile = -total.to(tl.float64)
+        tile = (-total).to(tl.float64)
         if LINK is not None:
             tile = LINK(tile, tl.load(knob_ptr), 0.0).to(tl.float64)
+            tile = tile.to(total.dtype).to(tl.float64)  # as a stored copy would hold it
     return tile
 
 
 @triton.jit
 def _by_differences(
-    x_ptrs: tl.tensor,
-    y_ptrs: tl.tensor,
-    row_ok: tl.tensor,
-    column_ok: tl.tensor,
+    x_ptr: tl.tensor,
+    y_ptr: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
     dimensions: tl.tensor,
     mode: tl.tensor,
     DTYPE: tl.constexpr,
 ) -> tl.tensor:
-    total = tl.zeros((x_ptrs.shape[0], y_ptrs.shape[0]), DTYPE)
-    x_sum, y_sum = tl.zeros((x_ptrs.shape[0],), DTYPE), tl.zeros((y_ptrs.shape[0],), DTYPE)
+    x_ptrs, y_ptrs = x_ptr + rows * dimensions, y_ptr + columns * dimensions
+    total = tl.zeros((rows.shape[0], columns.shape[0]), DTYPE)
+    x_sum, y_sum = tl.zeros((rows.shape[0],), DTYPE), tl.zeros((columns.shape[0],), DTYPE)
     term = mode & TERM
     for axis in range(dimensions):
-        x = tl.load(x_ptrs + axis, row_ok, 0.0).to(DTYPE)
-        y = tl.load(y_ptrs + axis, column_ok, 0.0).to(DTYPE)
+        x, y = tl.load(x_ptrs + axis).to(DTYPE), tl.load(y_ptrs + axis).to(DTYPE)
         step = tl.abs(x[:, None] - y[None, :])
         if term == SQUARES:
             total += step * step
@@ -132,28 +183,80 @@ def _by_differences(
 
 
 @triton.jit
-def _by_products(
-    x_ptrs: tl.tensor,
-    y_ptrs: tl.tensor,
-    centre_ptr: tl.tensor,
-    row_ok: tl.tensor,
-    column_ok: tl.tensor,
-    dimensions: tl.tensor,
+def _single_products(
+    x_base: tl.tensor,
+    y_base: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    depth: tl.tensor,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
-    """Return squared distances, or −1 where cancellation took too many digits."""
-    products = tl.zeros((x_ptrs.shape[0], y_ptrs.shape[0]), tl.float32)
-    x_squares = tl.zeros((x_ptrs.shape[0], 16), tl.float32)
-    y_squares = tl.zeros((y_ptrs.shape[0], 16), tl.float32)
-    for first in range(0, dimensions, 16):
-        axes = first + tl.arange(0, 16)[None, :]
-        centre = tl.load(centre_ptr + axes, axes < dimensions, 0.0)
-        x = tl.load(x_ptrs[:, None] + axes, row_ok[:, None] & (axes < dimensions), 0.0) - centre
-        y = tl.load(y_ptrs[:, None] + axes, column_ok[:, None] & (axes < dimensions), 0.0) - centre
-        products = tl.dot(x, tl.trans(y), products, input_precision=PRECISION)
-        x_squares += x * x
-        y_squares += y * y
-    both = tl.sum(x_squares, 1)[:, None] + tl.sum(y_squares, 1)[None, :]
-    squares = both - 2 * products
-    squares = tl.where(squares < both * CANCELLATION, -1.0, squares)
-    return tl.where(row_ok[:, None] & column_ok[None, :], squares, 0.0)
+    axes = tl.arange(0, DEPTH)
+    x_ptrs = x_base + (rows * depth * DEPTH)[:, None] + axes[None, :]
+    y_ptrs = y_base + (columns * depth * DEPTH)[None, :] + axes[:, None]
+    products = tl.zeros((rows.shape[0], columns.shape[0]), tl.float32)
+    for step in range(depth.to(tl.int32)):
+        x, y = tl.load(x_ptrs + step * DEPTH), tl.load(y_ptrs + step * DEPTH)
+        if PRECISION == "ieee":
+            products = tl.dot(x, y, products, input_precision="ieee")
+        else:  # TF32 keeps 11 bits, so it takes three passes. Its sums are cut off, not rounded.
+            x_high, y_high = _high_bits(x), _high_bits(y)
+            part = tl.dot(x - x_high, y_high, input_precision="tf32")
+            part = tl.dot(x_high, y - y_high, part, input_precision="tf32")
+            products += tl.dot(x_high, y_high, part, input_precision="tf32")
+    return products
+
+
+@triton.jit
+def _high_bits(x: tl.tensor) -> tl.tensor:
+    return ((x.to(tl.int32, bitcast=True) + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _double_products(
+    x_ptr: tl.tensor,
+    y_ptr: tl.tensor,
+    centre_ptr: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    dimensions: tl.tensor,
+) -> tl.tensor:
+    products = tl.zeros((rows.shape[0], columns.shape[0]), tl.float64)
+    x_ptrs, y_ptrs = x_ptr + rows[:, None] * dimensions, y_ptr + columns[None, :] * dimensions
+    for first in range(0, dimensions.to(tl.int32), DEPTH):
+        axes = first + tl.arange(0, DEPTH)
+        inside = axes < dimensions.to(tl.int32)
+        centre = tl.load(centre_ptr + axes, inside, 0.0).to(tl.float64)
+        x = tl.load(x_ptrs + axes[None, :], inside[None, :], 0.0).to(tl.float64) - centre[None, :]
+        y = tl.load(y_ptrs + axes[:, None], inside[:, None], 0.0).to(tl.float64) - centre[:, None]
+        # Triton lays operands out for the narrowest load behind them, and has no such layout for
+        # float64. It does not look behind a sum.
+        x, y = tl.sum(x[:, :, None], 2), tl.sum(y[:, :, None], 2)
+        products = tl.dot(x, y, products, input_precision="ieee", out_dtype=tl.float64)
+    return products
+
+
+@triton.jit
+def _mended(
+    squares: tl.tensor,
+    x_ptr: tl.tensor,
+    y_ptr: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    dimensions: tl.tensor,
+) -> tl.tensor:
+    """Where cancellation left −1, measure the pair by differences: in each round, one a row."""
+    names, axes = columns.to(tl.int32)[None, :], tl.arange(0, DEPTH)[None, :]
+    chosen = tl.max(tl.where(squares < 0, names, -1), 1)
+    while tl.max(chosen) >= 0:
+        x_ptrs = x_ptr + rows[:, None] * dimensions + axes
+        y_ptrs = y_ptr + chosen.to(tl.int64)[:, None] * dimensions + axes
+        sums = tl.zeros((rows.shape[0], DEPTH), squares.dtype)
+        for first in range(0, dimensions, DEPTH):
+            inside = (chosen >= 0)[:, None] & (first + axes < dimensions)
+            step = tl.load(x_ptrs + first, inside, 0.0).to(squares.dtype)
+            step -= tl.load(y_ptrs + first, inside, 0.0).to(squares.dtype)
+            sums += step * step
+        squares = tl.where(names == chosen[:, None], tl.sum(sums, 1)[:, None], squares)
+        chosen = tl.max(tl.where(squares < 0, names, -1), 1)
+    return squares

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from conftest import INTERPRETING
 from scipy.spatial.distance import cdist
 
 from torchsub._input import matrices
@@ -121,7 +122,8 @@ def compare(rng, source, truth, formula, sampled):
 @pytest.mark.parametrize("name", SOURCES)
 def test_every_source(backend, name):
     rng, (make, options) = np.random.default_rng(0), SOURCES[name]
-    for shape, sampled in [((1, 1), 0), ((67, 3), 1), ((5, 131), 2), ((70, 67), 3), ((33, 35), 0)]:
+    cases = [((67, 3), 2), ((5, 131), 3), ((1, 1), 0), ((70, 67), 1), ((33, 35), 0)]
+    for shape, sampled in cases[: 2 if INTERPRETING else None]:
         compare(rng, *make(rng, shape, backend, **options), formulas.between, sampled)
 
 

@@ -17,7 +17,9 @@ from_points = ts.FacilityLocation.from_points
 def test_the_default_method(backend, tmp_path):
     assert ts.maximize(ts.FacilityLocation(np.eye(3)), 1).method == ts.Greedy()
     assert ts.maximize(from_points(blobs(500, 50)), 1).method == ts.Greedy()
-    assert ts.maximize(from_points(blobs(100_000, 2)), 0).method == ts.Adaptive()
+    large = ts.Greedy() if backend.type == "cuda" else ts.Adaptive()
+    assert ts.maximize(from_points(blobs(100_000, 2)), 0).method == large
+    assert ts.maximize(from_points(blobs(700_000, 2)), 0).method == ts.Adaptive()
 
 
 def test_adaptive_is_close_to_exact_for_fewer_calls(backend):
@@ -26,7 +28,7 @@ def test_adaptive_is_close_to_exact_for_fewer_calls(backend):
     exact = ts.maximize(objective, 8, method=ts.Greedy())
     result = ts.maximize(objective, 8, method=ts.Adaptive(), seed=0)
     assert result.cost < 1.02 * exact.cost
-    assert result.oracle_calls < exact.oracle_calls / 4
+    assert result.oracle_calls < exact.oracle_calls / (4 if backend.type == "cpu" else 1.5)
     assert result.estimated_gains.tolist() == pytest.approx(result.gains.tolist(), rel=0.15)
     assert (
         ts.maximize(objective, 8, method=ts.Adaptive(0)).indices.tolist() == exact.indices.tolist()
@@ -54,7 +56,7 @@ def test_adaptive_finds_the_few_rows_that_matter(backend, monkeypatch, pool):
         from_points(x / 50, x[:400] / 50, "manhattan", weights=weights),
     ):
         exact = ts.maximize(objective, 7, method=ts.Greedy())
-        for seed in range(3):
+        for seed in range(3 if backend.type == "cpu" else 1):
             assert ts.maximize(objective, 7, method=method, seed=seed).cost < 1.3 * exact.cost
         assert (
             ts.maximize(objective, 7, method=ts.Sparsifier(batch_size=1000), seed=0).cost

@@ -167,7 +167,7 @@ def test_compiling_is_announced(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(display, "_REDRAW", 0.001)
     ts.maximize(ts.Modular([1]), 1)
-    with display.Progress("waiting", True), event.trigger_event("numba:compile"):
+    with display.Progress("waiting", True), event.trigger_event("numba:compiler_lock"):
         deadline = time.monotonic() + 20
         while "compiling" not in sys.stderr.getvalue():
             assert time.monotonic() < deadline

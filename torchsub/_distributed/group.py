@@ -7,7 +7,7 @@ one the others expect, so all of them learn of the error at once, wherever they 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._input import checks
 from .ranks import Ranks
 
 T = TypeVar("T")
@@ -37,9 +38,16 @@ class Group(Ranks):
         self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
         if self.rank < 0:
             raise ValueError("This process is not in group. Build Sharded on its members only.")
-        self.device = torch.device("cpu")
-        if "nccl" in str(dist.get_backend(self.group)):
-            self.device = torch.device("cuda", torch.cuda.current_device())
+        # After a plain init_process_group(), the backend's name is "undefined".
+        served = {pair.partition(":")[0] for pair in dist.get_backend_config(self.group).split(",")}
+        self.bound = getattr(self.group, "bound_device_id", None)
+        is_on_host = "cpu" in served or "cuda" not in served
+        self.device = torch.device("cpu") if is_on_host else self.bound or checks.own_gpu()
+
+    def follow(self, device: torch.device) -> None:
+        """Exchange on the GPU that the data is on, unless the group has its own."""
+        if self.device.type == device.type == "cuda" and self.bound is None:
+            self.device = device
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -98,7 +106,9 @@ class Group(Ranks):
 
     def _call(self, collective: Any, *arguments: Any) -> None:
         try:
-            collective(*arguments, group=self.group)
+            # Objects are sent from the current GPU.
+            with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
+                collective(*arguments, group=self.group)
         except RuntimeError as error:
             message = (
                 f"Rank {self.rank} lost contact with another rank, which has died or has not made "

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels import formulas
 from ..kernels.backend import choose
-from ..kernels.sources import Dense, Rows, Source, Sparse, wide
+from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, wide
 
 _SAMPLED_ENTRIES = 1 << 14
 _LEVELS = 256
@@ -33,6 +33,30 @@ def grain_of(source: Source) -> float:
     levels = values[np.append(True, values[1:] != values[:-1])]
     steps = np.sort(np.diff(levels[:: 1 + len(levels) // _LEVELS]))
     return float(steps[len(steps) // 4]) if len(steps) else math.inf
+
+
+def is_plain_plane(source: Points) -> bool:
+    is_plain = source.metric in ("sqeuclidean", "euclidean", "manhattan", "chebyshev")
+    return is_plain and source.link is None and source.dimensions <= FEW_DIMENSIONS
+
+
+def suits_float32(source: Source) -> bool:
+    """Whether sums of these entries stay within float32, and keep what tells candidates apart."""
+    within = choose(source.device).all_within
+    if isinstance(source, Dense):
+        return source.matrix.dtype == torch.uint8 or within(source.matrix, -1e20, 1e20)
+    if not isinstance(source, Points):
+        return False
+    sites = source.sites
+    if not (within(source.points, -1e9, 1e9) and within(sites.points, -1e9, 1e9)):
+        return False
+    if source.dimensions > FEW_DIMENSIONS:
+        return True
+    # Rounding must move few candidates by much of the way to their neighbours.
+    some = (sites.points[:: 1 + source.shape[1] // _LEVELS] - sites.centre).cpu().double().numpy()
+    gaps = np.abs(some[:, None] - some).sum(2)
+    gaps = np.where(gaps > 0, gaps, np.inf).min(1)
+    return bool(np.mean(gaps < 2.0**-12 * np.abs(some).sum(1) + 1e-12) < 0.05)
 
 
 def exact_best(

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import sys
 import warnings
 from typing import Any
@@ -47,13 +48,25 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...], more: str = "") -> N
         raise ValueError(f"{name}={value!r} is unknown. Use one of {listed}{more}.")
 
 
+def own_gpu() -> torch.device:
+    """The current one. In a job that has not chosen, that is the first in every process, so there
+    it is the one that the job is bound to, or that its launcher named.
+    """
+    job, index = torch.distributed, torch.cuda.current_device()
+    if not index and job.is_available() and job.is_initialized():
+        bound = getattr(job.group.WORLD, "bound_device_id", None)
+        index = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+        index = index if bound is None else bound.index
+    return torch.device("cuda", index)
+
+
 def device_for(device: Device, *data: Any) -> torch.device:
     """The device asked for; else the GPU the data is on; else CUDA if there is one."""
     if device is None:
         for item in data:
             if isinstance(item, Tensor) and item.device.type != "cpu":
                 return item.device
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = own_gpu() if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(device)
     except (RuntimeError, TypeError) as error:

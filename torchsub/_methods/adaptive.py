@@ -16,6 +16,7 @@ from .exact import exact_step
 from .focus import Focus
 from .levels import step as levels
 from .search import UpdateSearch
+from .sweep import Sweep
 
 _USUAL_TOLERANCE = 0.05
 # At the usual tolerance, the screen has the most rows that any of these gives.
@@ -78,7 +79,7 @@ class Adaptive(Method):
         if _is_most(run, rows):
             return exact_step(run)
         run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)  # to compare finished sets on
-        return _Race(run, rows, self.tolerance)
+        return Sweep(run, rows) if run.oracle.traits.is_on_gpu else _Race(run, rows, self.tolerance)
 
 
 class _Race:

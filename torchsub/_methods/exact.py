@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._oracle.batch import everything
+from .._oracle.fused_batch import is_compiled_on_gpu
 from .base import Method, Run, Step
 from .search import (
     FullSearch,
@@ -54,4 +55,13 @@ def _fastest_exact(run: Run) -> Search:
     traits = run.oracle.traits
     if traits.pass_cost < _TINY_PASS:
         return FullSearch(run)
-    return UpdateSearch(run) if traits.updatable else LazySearch(run)
+    search = UpdateSearch(run) if traits.updatable else LazySearch(run)
+    if traits.is_on_gpu and traits.stored and not (traits.guided or traits.rounded):
+        # On a GPU a pass over stored entries costs less than these searches' waits, unless a
+        # compiled run of steps takes them.
+        return (
+            search
+            if is_compiled_on_gpu(run.oracle) and run.problem.has_tallies
+            else FullSearch(run)
+        )
+    return search

@@ -36,6 +36,11 @@ class Problem:
         return self.limits is None or self.limits.is_matroid
 
     @property
+    def has_tallies(self) -> bool:
+        """Whether compiled code can keep to the constraint."""
+        return self.limits is None or self.limits.tallies() is not None
+
+    @property
     def expected_steps(self) -> int | None:
         """How many picks to plan for, if that can be told in advance."""
         known = self.k is not None or (self.takes_every_step and not self.has_goal)

@@ -32,12 +32,12 @@ _SURETY = 60 * math.log(2)  # a sampled check errs with a chance below 2⁻⁶�
 
 
 def suits(run: Run, picks: int) -> bool:
-    oracle, limits = run.oracle, run.problem.limits
+    oracle = run.oracle
     return (
         located_part(oracle) is not None
         and picks >= _LEAST_PICKS
         and (oracle.traits.pass_cost > _DEAR_PASS or picks * oracle.shape[1] > _LARGE_TABLE)
-        and (limits is None or limits.tallies() is not None)
+        and run.problem.has_tallies
     )
 
 

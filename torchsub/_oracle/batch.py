@@ -117,6 +117,14 @@ class Batch:
     def gains(self, candidates: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
         return self._completed(tuple(terms.gains(candidates, mask) for _, terms in self.terms))
 
+    @property
+    def screens(self) -> bool:
+        return any(terms.screens for _, terms in self.terms)
+
+    def screen(self) -> Tensor:
+        """All the gains, as cheaply as will do to find the leaders."""
+        return self._completed(tuple(terms.screen() for _, terms in self.terms))
+
     def audition(self, candidates: Tensor) -> Tensor:
         """As `gains`, for a few candidates of which one is likely to be picked next."""
         return self._completed(tuple(terms.audition(candidates) for _, terms in self.terms))

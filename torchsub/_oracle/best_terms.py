@@ -32,6 +32,16 @@ class BestTerms(RuleTerms):
         self.is_empty = False
         super().state_changed()
 
+    @property
+    def screens(self) -> bool:
+        is_ready = self.rows.size and not (self.is_empty and self.bottom < 0)
+        return bool(is_ready) and self.part.can_screen(self.source)
+
+    def screen(self) -> Tensor:
+        return (
+            self.kernels.screen(self.source, self.current()) if self.screens else self.gains(None)
+        )
+
     def add_tracked(self, pick: Tensor) -> tuple[Tensor, int]:
         self.is_empty = False
         if self.cap is None:

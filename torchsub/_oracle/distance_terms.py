@@ -102,6 +102,10 @@ class NeighborTerms(DistanceTerms):
             return select(self.sums, candidates).clone()
         return super().gains(candidates, mask)
 
+    @property
+    def screens(self) -> bool:
+        return False
+
     def audition(self, candidates: Tensor) -> Tensor:
         return self.gains(candidates)
 

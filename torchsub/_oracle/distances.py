@@ -87,7 +87,11 @@ class DistancePart(ServingPart):
             return self.narrow.offset(ids, boost)
         if ids is None and self.known_offset is not None:
             return self.known_offset
-        if ids is None and self.shape[0] * self.shape[1] * self.source.entry_cost > _LONG_PASS:
+        if (
+            ids is None
+            and self.shape[0] * self.shape[1] * self.source.entry_cost
+            > _LONG_PASS * self.traits.speed
+        ):
             checks.warn(
                 f"This reads all {self.shape[0] * self.shape[1]:.2g} pairs, which can take very "
                 "long. The value, the first gain and stopping rules need each row's farthest "

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._entries.computed import reordered
-from .._entries.precision import grain_of
+from .._entries.precision import grain_of, is_plain_plane, suits_float32
 from .._input.memory import Budget
 from ..kernels.backend import choose
 from ..kernels.blocks import Served
-from ..kernels.sources import Dense, Rows, Source, Sparse, Tiled, wide
+from ..kernels.sources import Dense, Points, Rows, Source, Sparse, Tiled, wide
 from .best_terms import BestTerms, CoverageTerms
 from .fused_terms import RuleTerms, ScoreTerms, is_costly
 from .own_terms import Recipe
@@ -41,6 +41,7 @@ class FusedPart(Part):
 
     way_out = "pass fewer candidates"  # of a lack of memory
     stored_bytes = 0
+    suits_float32: bool | None = None
     fingerprint: str | None = None  # of the candidates' coordinates
 
     def __init__(
@@ -48,11 +49,14 @@ class FusedPart(Part):
     ) -> None:
         super().__init__(kind, source.shape, weights, budget)
         self.rule, self.kernels = rule, choose(self.device, rule.gain)
-        self.traits = Traits(self.shape[0], 0, is_on_host=self.kernels.name == "numba")
+        name = self.kernels.name
+        self.traits = Traits(
+            self.shape[0], 0, is_on_host=name == "numba", is_on_gpu=name == "triton"
+        )
         self.adopt(source)
 
     def adopt(self, source: Source) -> None:
-        self.origin = self.source = source
+        self.origin, self.source, self.suits_float32 = source, source, None
         self.shape, budget = source.shape, self.budget
         self.traits = self.traits._replace(
             pass_cost=self.shape[0] * (2 + self.shape[1] * source.entry_cost),
@@ -107,6 +111,21 @@ class FusedPart(Part):
         if reuse and ids is not None and isinstance(source, Sparse) and ids.device.type == "cpu":
             return self.terms_in(rows, source.take(ids), None)
         return self.terms(rows)
+
+    def can_screen(self, source: Source) -> bool:
+        """Whether `Backend.screen` takes `source`, which is this part's or a copy of some of it."""
+        if not (self.kernels.screens and self.rule.largest):
+            return False
+        if isinstance(source, Dense):
+            is_taken = source.row_major and source.dtype == torch.float32
+        else:
+            is_taken = isinstance(source, Points) and is_plain_plane(source)
+        if is_taken and self.suits_float32 is None:
+            weights, within = self.weights, self.kernels.all_within
+            self.suits_float32 = suits_float32(self.origin) and (
+                weights is None or within(weights, 0, 1e12, 1e-7)
+            )
+        return is_taken and bool(self.suits_float32)
 
     @property
     def entry_bytes(self) -> int:

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import formulas
+from ..kernels import formulas, hosted
 from ..kernels.runs import Gains, Position
 from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, select
 from .batch import Batch, Sample
+from .fused import FusedPart, ScorePart
 from .fused_terms import RuleTerms, ScoreTerms
+from .oracle import Oracle
 from .rules import Score
 
 _SMALL = 1 << 22  # entries that are worth storing for one run, however cheap they are to compute
@@ -33,6 +35,8 @@ class FusedBatch:
             factor,
             sum(scores[1:], scores[0]) if scores else None,
             batch.size,
+            0.0 if terms is None else terms.bottom,
+            terms is not None and source is not None and terms.part.can_screen(source),
             None if terms is None else terms.floor,
         )
 
@@ -79,6 +83,16 @@ class FusedBatch:
         self.batch.picks, self.batch.seen = picks, position.seen
         if self.terms is not None and position.seen:
             self.terms.state_changed()
+
+
+def is_compiled_on_gpu(oracle: Oracle) -> bool:
+    """Whether a GPU's backend has a runner for all the rows of this stored objective."""
+    summed = [part for _, part in oracle.parts if not isinstance(part, ScorePart)]
+    if not oracle.is_alone or len(summed) != 1 or not isinstance(part := summed[0], FusedPart):
+        return False
+    if isinstance(part.source, Sparse):
+        return part.source.values.shape[0] <= hosted.MOST_ENTRIES
+    return part.traits.updatable
 
 
 def _stored(terms: RuleTerms) -> Source:

@@ -32,6 +32,8 @@ class Entries(Protocol):
 
     def has_room(self, rows: int, size: int) -> bool: ...
 
+    def can_screen(self, source: Source) -> bool: ...
+
 
 class RuleTerms(Terms):
     bottom = 0.0  # a row's state while nothing is picked

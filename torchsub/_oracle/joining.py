@@ -56,6 +56,7 @@ def sharded(build: Callable[[], Oracle], group: Any) -> Oracle:
     ranks = Group(group)
     with public_call("joining the ranks", None if ranks.rank == 0 else False), ranks.together():
         local = build()
+        ranks.follow(local.device)
         if local.ranks is not ALONE:
             raise ValueError("local_objective is already sharded.")
         for _, part in local.parts:

@@ -32,10 +32,16 @@ class Traits(NamedTuple):
     has_cost: bool = False  # all entries are distances
     is_on_host: bool = False  # reading a gain makes no device wait
     defers_offset: bool = False  # for the oracle alone: see `Part.offset`
+    is_on_gpu: bool = False  # passes are many times as fast, and waits are dear
+
+    @property
+    def speed(self) -> float:
+        """What the device is taken to be worth, in cores. It is a low guess, not a measurement."""
+        return 50.0 if self.is_on_gpu else 1.0
 
     @staticmethod
     def combined(parts: list[Traits]) -> Traits:
-        joins: Any = sum, sum, all, all, all, min, any, any, all, all, all, any
+        joins: Any = sum, sum, all, all, all, min, any, any, all, all, all, any, any
         return Traits(*(join(values) for join, values in zip(joins, zip(*parts), strict=True)))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.hosted import sent
 from ..kernels.sources import wide
 from .batch import Sample, Share, everything
 from .oracle import Oracle
@@ -24,9 +25,7 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
     tensor = torch.from_numpy(array)
     if tensor.dtype == torch.float64:
         tensor = tensor.to(wide(device))
-    if device.type == "cuda":  # a copy from pageable memory would wait for the GPU
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)
+    return sent(tensor, device)
 
 
 class Sampler(ABC):

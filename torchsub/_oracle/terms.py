@@ -40,6 +40,15 @@ class Terms(ABC):
     def peaks(self, scale: Tensor) -> Tensor:
         """For each row, weightᵢ · maxₑ scaleₑ · fⁱ(e). Nothing may be picked."""
 
+    @property
+    def screens(self) -> bool:
+        """Whether `screen` is now any cheaper than `gains`."""
+        return False
+
+    def screen(self) -> Tensor:
+        """All the gains, perhaps in float32."""
+        return self.gains(None)
+
     def audition(self, candidates: Tensor) -> Tensor:
         """As `gains`, for a few candidates of which one is likely to be added next."""
         return self.gains(candidates)

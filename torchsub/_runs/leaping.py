@@ -7,6 +7,7 @@ import time
 
 from torch import Tensor
 
+from .._input import checks
 from .._methods import referee
 from .._methods.base import Options, Run, Step
 from .._methods.goal import Goal
@@ -17,6 +18,7 @@ from .._oracle.fused_batch import FusedBatch
 from .._process.progress import Progress
 from ..kernels.runs import Course, Position, Runner
 from ..kernels.sources import Dense, Points
+from ..kernels.status import LaunchError
 from .greedy import Selection
 
 _SEARCHES = {FullSearch: "full", LazySearch: "lazy", UpdateSearch: "update"}
@@ -67,6 +69,7 @@ def _can_redraw(run: Run, search: Search) -> bool:
     part = best_rule_part(run.oracle)
     return (
         isinstance(search, FullSearch)
+        and run.oracle.traits.is_on_host
         and run.problem.takes_every_step
         and not (run.sampler is None or run.sampler.reads_everything)
         and part is not None
@@ -81,8 +84,13 @@ class Leaping(Selection):
 
     def options(self) -> Options | None:
         options = super().options()
-        if options is None or self.leap is None or not self.leap(self, self.slots.shape[0]):
-            return options
+        try:
+            if options is None or self.leap is None or not self.leap(self, self.slots.shape[0]):
+                return options
+        except LaunchError as error:  # a runner tries all its kernels before it counts a pick
+            checks.warn(f"torchsub is taking its steps one by one ({error}).", RuntimeWarning)
+            self.leap = None
+            self.mask.copy_(self.problem.feasible(self.picks))
         return super().options()
 
 
@@ -102,7 +110,9 @@ class _Leap:
         self.runner.enter(position)
         while position.size < end:
             began, before = time.perf_counter(), position.size
-            goes_on = self.runner.advance(position, min(self.steps, end - before))
+            goes_on = self.runner.advance(
+                position, min(max(self.steps, self.runner.least_steps), end - before)
+            )
             self.run.calls = self.run.calls + position.calls
             selection.progress.advance(position.size - before)
             if position.needs_grain and position.grain is None:
@@ -125,6 +135,8 @@ class _Leap:
         keeps = isinstance(search, UpdateSearch) and search.gains is not None and batch.can_track
         if not keeps:
             batch.follow(picks)
+            if isinstance(search, UpdateSearch):
+                search.gains = None  # they would now pass for current ones
         position = self.fused.position(picks.shape[0])
         if isinstance(search, UpdateSearch) and keeps:
             position.gains, position.checked = search.gains, search.checked

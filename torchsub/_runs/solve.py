@@ -43,7 +43,9 @@ def _once(
 
 def _default_method(run: Run) -> Method:
     traits = run.oracle.traits
-    return Greedy() if traits.stored or traits.pass_cost < _CHEAP_PASS else Adaptive()
+    return (
+        Greedy() if traits.stored or traits.pass_cost < _CHEAP_PASS * traits.speed else Adaptive()
+    )
 
 
 def _better(run: Run, price: Tensor, *trails: Trail) -> Trail:

@@ -42,6 +42,8 @@ def runner(course: Course, steps: int) -> "CpuRunner | None":
 
 
 class CpuRunner:
+    least_steps = 1
+
     def __init__(self, course: Course) -> None:
         self.course, gains, width = course, course.gains, course.mask.shape[0]
         self.estimates = torch.from_numpy(np.empty(course.slots.shape[0]))
@@ -135,8 +137,7 @@ class CpuRunner:
         if isinstance(self.course.gains.source, Dense) and (pairs := origin.unrounded()):
             run.points, run.sites, metric = pairs
             run.dimensions, run.caps = run.points.shape[1], np.full(run.width, math.inf)
-            is_distance = origin.link is None and metric != "dot"
-            run.floor, run.bottom = self.course.gains.floor, -math.inf if is_distance else 0.0
+            run.floor, run.bottom = self.course.gains.floor, self.course.gains.bottom
             run.knob, link = origin.knob, origin.link or formulas.identity
             shape = {"STORED": run.points.dtype, "measure": measure_for(metric, run.points.dtype)}
             shape |= {"link": link, "SIGN": 1.0 if metric == "dot" else -1.0}

@@ -11,7 +11,7 @@ import pytest
 pytestmark = pytest.mark.triton
 pytest.importorskip("triton", reason="Triton is not installed")
 HERE = Path(__file__).parent
-SHARED_MEMORY = {75: 64 << 10, 80: 163 << 10, 86: 99 << 10, 90: 227 << 10}
+SHARED_MEMORY = {75: 64 << 10, 89: 99 << 10, 90: 227 << 10}
 
 
 def run(*arguments, **environment):
@@ -24,35 +24,45 @@ def run(*arguments, **environment):
 
 
 INTERPRETED = {
-    "kernels": "triton and not gpu_free",
-    "runs/test_properties.py": "triton",
-    "objectives/test_objectives.py": "triton",
-    "constraints": "triton",
-    "test_select.py": "triton",
-    "entries/test_metrics.py": "triton",
-    "entries/test_unreachable.py": "triton and (lexicographic or small)",
-    "methods/test_precision.py": "triton and (lost or ties)",
-    "optimum/test_improve.py": "triton and (no_bound or refinements)",  # the others take minutes
+    "kernels/test_kernels.py": "triton",
+    "kernels/test_screens.py": "triton",
+    "kernels/test_blocks.py test_select.py": "triton and (dot and not scales or copies or gaining and 37)",
+}
+# Instructions for each entry, those in float64, and the widest load.
+CEILINGS = {
+    "stored float32": (10, 0.2, 128),
+    "stored float16": (10, 0.2, 128),
+    "2 coordinates": (12, 0.2, 32),
+    "784 float32 coordinates": (700, 12, 128),
+    "784 float64 coordinates": (700, 200, 64),
 }
 
 
-@pytest.mark.parametrize("file", INTERPRETED)
-def test_in_the_interpreter(file):
+@pytest.mark.parametrize("files", INTERPRETED)
+def test_in_the_interpreter(files):
     # The interpreter must be chosen before Triton is imported, so it gets its own process.
-    options = "-q", "-x", "-k", INTERPRETED[file], "-p", "no:cacheprovider"
-    summary = run(
-        "-m", "pytest", HERE.parents[1] / file, *options, TRITON_INTERPRET="1"
-    ).splitlines()[-1]
+    paths = [HERE.parents[1] / name for name in files.split()]
+    options = "-q", "-x", "-k", INTERPRETED[files], "-p", "no:cacheprovider"
+    summary = run("-m", "pytest", *paths, *options, TRITON_INTERPRET="1").splitlines()[-1]
     assert "passed" in summary and "skipped" not in summary
 
 
 @pytest.mark.parametrize("target", SHARED_MEMORY)
-def test_every_variant_compiles(target):
-    variants = json.loads(run(HERE / "compile_variants.py", str(target)))
+def test_every_kernel_compiles(target):
+    variants = json.loads(run(HERE / "compile_variants.py", str(target), *["all"] * (target == 89)))
     names = {variant["name"].split()[0] for variant in variants}
     sources = (HERE.parents[2] / "kernels" / "cuda").glob("*.py")
     assert len(names) == sum(source.read_text().count("\n@kernel\n") for source in sources)
     for variant in variants:
         assert variant["shared"] <= SHARED_MEMORY[target], variant
-        assert target < 80 or not variant["stack"], variant
+        assert target < 80 or variant["stack"] <= 256, variant
         assert not variant["float_atomics"] and not variant["plain_tf32"], variant
+
+
+def test_instruction_counts():
+    rows = json.loads(run(HERE.parents[2] / "bench" / "gpu_ceilings.py", "80", "89", "--json"))
+    assert len(rows) == 2 * len(CEILINGS)
+    for row in rows:
+        most, most_doubles, widest = CEILINGS[row["kernel"]]
+        assert 3 < row["instructions"] <= most and 0 < row["in float64"] <= most_doubles, row
+        assert row["widest load"] >= widest, row

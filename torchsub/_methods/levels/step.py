@@ -34,7 +34,7 @@ def suits(run: Run) -> bool:
         located_part(oracle) is not None
         and problem.initial.shape[0] + problem.steps >= _LEAST_PICKS
         and oracle.shape[1] >= _LEAST_CANDIDATES
-        and (problem.limits is None or problem.limits.tallies() is not None)
+        and problem.has_tallies
     )
 
 

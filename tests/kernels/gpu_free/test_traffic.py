@@ -1,0 +1,185 @@
+"""On the mock GPU: how often a step waits and launches, and what happens if Triton cannot start."""
+
+import re
+
+import numpy as np
+import plain
+import pytest
+import scipy.sparse
+import torch
+from mock_device import tally
+
+import torchsub as ts
+from torchsub.kernels import backend as backends
+from torchsub.kernels import formulas
+from torchsub.kernels.sources import Dense, Rows
+
+pytestmark = pytest.mark.mock_gpu
+cuda = pytest.importorskip("torchsub.kernels.cuda", reason="Triton is not installed")
+X = plain.blobs(400, 20)
+MATRIX = np.random.default_rng(0).random((500, 400), "f4") ** 8
+SPARSE = scipy.sparse.csr_array(MATRIX * (MATRIX > 0.3))
+EXACT = {
+    "dense": lambda **o: ts.FacilityLocation(MATRIX, **o),
+    "half": lambda **o: ts.FacilityLocation(MATRIX, cap=0.95, dtype="float16", **o),
+    "distances": lambda **o: ts.FacilityLocation.from_distances(MATRIX.astype(float), **o),
+    "coverage": lambda **o: ts.Coverage(MATRIX > 0.95, **o),
+    "sparse": lambda **o: ts.FacilityLocation(SPARSE, **o),
+    "sparse sums": lambda **o: ts.ConcaveSum(SPARSE, **o),
+    "sums": lambda **o: ts.ConcaveSum(MATRIX, **o),
+    "plane": lambda **o: ts.FacilityLocation.from_points(X[:, :2], **o),
+    "vectors": lambda **o: ts.FacilityLocation.from_points(X, **o),
+    "cosine": lambda **o: ts.FacilityLocation.from_embeddings(X, **o),
+}
+
+
+def per_step(build, short, long, **options):
+    """Waits and launches for each further step, and the longer run's result."""
+    counts = []
+    for k in (short, long):
+        objective = build()
+        tally.clear()
+        result = ts.maximize(objective, k, seed=0, **options)
+        counts.append(np.array([tally["waits"], tally["launches"]]))
+    return *(counts[1] - counts[0]) / (long - short), result
+
+
+@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("constraint", [None, ts.Partition(np.arange(400) % 7, 20)])
+def test_greedy_hardly_waits(mock_gpu, name, constraint):
+    waits, launches, result = per_step(EXACT[name], 20, 116, constraint=constraint)
+    assert waits <= 1 / 16 and launches <= (20 if name == "sums" else 13)
+    on_host = ts.maximize(EXACT[name](device="cpu"), 116, constraint=constraint)
+    assert result.backend == "triton" and result.indices.tolist() == on_host.indices.tolist()
+
+
+@pytest.mark.parametrize(
+    "method", [ts.MiniBatch(0.3), ts.Greedy("full"), ts.Greedy(ts.Stochastic())]
+)
+@pytest.mark.parametrize("name", ["dense", "sparse", "plane"])
+def test_these_never_wait(mock_gpu, name, method):
+    waits, _, result = per_step(EXACT[name], 3, 9, method=method)
+    on_host = ts.maximize(EXACT[name](device="cpu"), 9, method=method, seed=0)
+    assert waits == 0 and result.indices.tolist() == on_host.indices.tolist()
+
+
+@pytest.mark.parametrize(
+    ("size", "sites", "short", "long"), [(60_000, 100, 8, 40), (2500, None, 60, 240)]
+)
+def test_adaptive_waits_once_a_step_at_most(mock_gpu, size, sites, short, long):
+    x = plain.blobs(size, 20)
+
+    def build():
+        return ts.FacilityLocation.from_points(x, x[:sites])
+
+    waits, launches, result = per_step(build, short, long, method=ts.Adaptive())
+    assert waits <= 1 and launches <= 24
+    exact = ts.maximize(
+        ts.FacilityLocation.from_points(x, x[:sites], device="cpu"), long, method=ts.Greedy()
+    )
+    assert result.cost < 1.02 * exact.cost
+
+
+@pytest.mark.parametrize("objective", ["facility_location", "log_determinant"])
+def test_select_never_waits(mock_gpu, objective):
+    x, counts = torch.randn(3, 40, 8).to(mock_gpu), []
+    for k in (2, 2, 30):
+        tally.clear()
+        ts.select(x, k, objective=objective)
+        counts.append(dict(tally))
+    assert counts[1] == counts[2] and not tally["waits"] and tally["triton"] == 1
+
+
+@pytest.fixture
+def refusing(mock_gpu, monkeypatch):
+    """Make the kernels whose names match fail as they do without a C compiler."""
+
+    def refuse(pattern, start=cuda.launch.start):
+        def picky(function, *arguments, **constants):
+            if re.match(pattern, function.__name__):
+                raise RuntimeError("Failed to find C compiler")
+            start(function, *arguments, **constants)
+
+        monkeypatch.setattr(cuda.launch, "start", picky)
+
+    caches = backends._fastest, backends._fall_back, backends._load
+    for cache in caches:
+        cache.cache_clear()
+    yield refuse
+    for cache in caches:
+        cache.cache_clear()
+
+
+@pytest.mark.parametrize("pattern", ["", "fold_tiles", "pick_if_sure|sum_strips"])
+def test_the_readme_works_where_triton_does_not(refusing, pattern):
+    refusing(pattern)
+    points = torch.rand(300, 2, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(RuntimeWarning, match="Failed to find C compiler"):
+        ours, wanted = (
+            ts.refine(ts.maximize(ts.FacilityLocation.from_points(points, device=device), 6))
+            for device in (None, "cpu")
+        )
+        gaps = [ts.certify(result, steps=5).gap for result in (ours, wanted)]
+    assert ours.indices.is_cuda and ours.indices.tolist() == wanted.indices.tolist()
+    assert gaps[0] == pytest.approx(gaps[1]) and (ours.backend == "torch") == (not pattern)
+
+
+@pytest.mark.parametrize(
+    ("served", "bound", "data", "default", "exchange"),
+    [
+        ("cuda:nccl", None, None, "cuda:1", "cuda:1"),
+        ("cuda:nccl", None, "cuda:0", "cuda:0", "cuda:0"),
+        ("cuda:nccl", "cuda:0", None, "cuda:0", "cuda:0"),
+        ("cpu:gloo,cuda:nccl", None, None, "cuda:1", "cpu"),
+    ],
+)
+def test_each_rank_uses_its_own_gpu(mock_gpu, monkeypatch, served, bound, data, default, exchange):
+    """As the second rank after a plain `init_process_group()`, with the exchanges left out."""
+    dist, seen = torch.distributed, set()
+    world = type("World", (), {"bound_device_id": bound and torch.device(bound)})()
+    for name, value in {
+        "is_initialized": True,
+        "get_rank": 0,
+        "get_world_size": 1,
+        "get_backend": "undefined",
+        "get_backend_config": served,
+    }.items():
+        monkeypatch.setattr(dist, name, lambda *_, value=value: value)
+    monkeypatch.setattr(dist, "group", type("Groups", (), {"WORLD": world}))
+    monkeypatch.setattr(dist, "all_reduce", lambda tensor, *_, **__: seen.add(str(tensor.device)))
+    monkeypatch.setattr(dist, "all_gather_object", lambda *_, **__: None)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    result = ts.maximize(ts.Sharded(ts.Coverage(np.eye(3), device=data)), 2)
+    assert str(result.indices.device) == default and seen == {exchange}
+
+
+def test_kernels_start_on_the_data_device(monkeypatch):
+    events = []
+
+    class Guard:
+        def __init__(self, device):
+            self.device = device
+
+        def __enter__(self):
+            events.append(self.device)
+
+        def __exit__(self, *_):
+            events.append("left")
+
+    monkeypatch.setattr(torch.cuda, "device", Guard)
+    cuda.launch.launch({(7,): lambda **_: events.append("ran")}, 7, torch.device("cuda", 1))
+    assert events == [torch.device("cuda", 1), "ran", "left"]
+
+
+@pytest.mark.parametrize("shape", [(652_435, 100), (50_000, 50_000)])
+def test_the_papers_shapes_fill_a_gpu(monkeypatch, shape):
+    grids = []
+    monkeypatch.setattr(
+        cuda.launch, "start", lambda _, programs, *__, **___: grids.append(programs)
+    )
+    source = Dense(torch.empty(shape, device="meta"))
+    rows = Rows(shape[0], a=torch.empty(shape[0], device="meta", dtype=torch.float64))
+    cuda.gains(source, formulas.excess, rows, None, None)
+    cuda.screen(source, rows)
+    assert min(grids[0], grids[-1]) >= 7 * 132  # blocks for each core of an H100

@@ -1,0 +1,89 @@
+"""Float32 screens, and the GPU's run of steps that rests on them."""
+
+import numpy as np
+import plain
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+import torchsub as ts
+from torchsub.kernels.backend import choose
+from torchsub.kernels.sources import Dense, Points, Rows, Sites
+
+
+@pytest.fixture
+def gpu(backend):
+    if not choose(backend).screens:
+        pytest.skip("only the Triton backend screens")
+    return backend
+
+
+def source_for(kind, rng, device):
+    if isinstance(kind, torch.dtype):
+        matrix = torch.tensor(9 * rng.random((60, 48 if kind.itemsize < 4 else 601))).to(kind)
+        sign = -1.0 if kind == torch.float32 else 1.0
+        return Dense(matrix.to(device), sign), sign * matrix.double().numpy()
+    metric, size = kind
+    x, y = (1e3 + rng.random((count, size)) for count in (60, 40))
+    source = Points(torch.tensor(x, device=device), Sites(torch.tensor(y, device=device)), metric)
+    return source, -cdist(x, y, metric.replace("manhattan", "cityblock"))
+
+
+PLANES = [("sqeuclidean", 2), ("euclidean", 3), ("manhattan", 4), ("chebyshev", 1)]
+
+
+@pytest.mark.parametrize("kind", [torch.float32, torch.bfloat16, torch.uint8, *PLANES], ids=str)
+def test_sums_lie_on_the_side_asked_for(gpu, kind):
+    from torchsub.kernels.cuda import strips
+
+    rng = np.random.default_rng(0)
+    source, truth = source_for(kind, rng, gpu)
+    ids, weight = rng.permutation(60)[:53], rng.random(53)
+    a, b = np.sort(truth[ids, :2] + 1e-9 * rng.normal(size=(53, 2))).T.copy()
+    wanted = weight @ (truth[ids].clip(a[:, None], b[:, None]) - a[:, None])
+    rows = Rows(53, *(torch.tensor(t, device=gpu) for t in (ids, weight, a, b)))
+    np.testing.assert_allclose(choose(gpu).screen(source, rows).cpu(), wanted, 1e-5, 1e-5)
+    for side in (1, -1):
+        packed = strips.Strips.of(53, (0, 0, 0), gpu)
+        strips.pack(source, True, rows, packed, side)
+        sums = strips.sums(source, True, packed).cpu().numpy() * (1 + side * strips.SLACK)
+        assert (side * (sums - wanted) >= 0).all() and sums == pytest.approx(wanted, 1e-3, 1e-3)
+
+
+def near_ties(rng):
+    """Columns that float32 sums cannot tell apart."""
+    matrix = np.repeat(rng.random((30, 3), "f4"), 12, 1)
+    matrix[rng.integers(0, 30, 36), np.arange(36)] *= np.float32(1 + 2e-7)
+    return matrix
+
+
+BUILDERS = {
+    "ties": lambda rng, **o: ts.FacilityLocation(near_ties(rng), weights=rng.random(30), **o),
+    "scores": lambda rng, **o: (
+        2 * ts.FacilityLocation(near_ties(rng), 0.2, 0.9, **o)
+        + ts.Modular(rng.normal(size=36), **o)
+    ),
+    "coverage": lambda rng, **o: ts.Coverage(rng.random((30, 36)) < 0.1, **o),
+    "plane": lambda rng, **o: ts.FacilityLocation.from_points(rng.random((36, 2)) + 1e6, **o),
+    "vectors": lambda rng, **o: ts.FacilityLocation.from_points(
+        np.tile(plain.blobs(18, 40), (2, 1)), **o
+    ),
+    "cosine": lambda rng, **o: ts.FacilityLocation.from_embeddings(plain.blobs(36, 20), **o),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), list(zip(BUILDERS, ["none", "all", "both", "none", "knapsack", "partition"]))
+)
+def test_a_run_on_the_device_picks_as_the_cpu_does(gpu, no_shortcuts, monkeypatch, name, limit):
+    from torchsub.kernels.cuda import rounds
+
+    taken, one = [], rounds.Rounds._round
+    monkeypatch.setattr(rounds.Rounds, "_round", lambda *given: taken.append(one(*given)))
+    options = {"constraint": plain.constraint(limit, np.random.default_rng(3), 36)[0]}
+    options["min_gain"] = 0.05 if name == "plane" else None
+    ours = ts.maximize(BUILDERS[name](np.random.default_rng(0)), 5, **options)
+    monkeypatch.setenv("TORCHSUB_BACKEND", "numba")
+    theirs = ts.maximize(BUILDERS[name](np.random.default_rng(0), device="cpu"), 5, **options)
+    assert taken and ours.indices.tolist() == theirs.indices.tolist()
+    assert ours.estimated_gains.tolist() == pytest.approx(theirs.gains.tolist(), rel=1e-5, abs=1e-6)
