@@ -56,7 +56,9 @@ def dump(binary: Any, what: str) -> str:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         Path(file.name).write_bytes(binary.asm["cubin"])
         command = [str(TOOLS / "cuobjdump"), what, file.name]
-        return subprocess.check_output(command, text=True, env={"PATH": str(TOOLS)})
+        return subprocess.check_output(
+            command, text=True, env={"PATH": str(TOOLS)}, stderr=subprocess.PIPE
+        )
 
 
 def loops(binary: Any) -> list[Loop]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from _measure import OUT, machine, measured, save, table
+from _kernel_rates import rates
+from _measure import OUT, fastest, machine, measured, save, table
 from matplotlib.figure import Figure
 
 import torchsub as ts
@@ -62,19 +63,60 @@ def run(build: Build, method: Any, device: str) -> tuple[list[int], dict[str, fl
     return result.indices.tolist(), {f"{device} {name}": value for name, value in figures.items()}
 
 
+def calls(scale: float, devices: list[str]) -> list[dict[str, Any]]:
+    """`select`, and large k. Sampled picks differ between devices, so costs are compared."""
+    rng, rows = np.random.default_rng(1), list[dict[str, Any]]()
+    tokens = torch.from_numpy(rng.normal(size=(max(1, int(32 * scale)), 576, 256)).astype("f4"))
+    size = max(2100, int(100_000 * scale))
+    points = (rng.normal(size=(size, 12)) @ rng.normal(size=(12, 256))).astype(np.float32)
+
+    def large(device: str) -> ts.Result:
+        objective = ts.FacilityLocation.from_points(points, device=device)
+        return ts.maximize(objective, size // 10, method=ts.Adaptive(), seed=0)
+
+    for objective in ("facility_location", "log_determinant"):
+        works = [partial(_selected, tokens.to(device), objective) for device in devices]
+        times = {f"{d} s": t for d, t in zip(devices, fastest(*works, rounds=3))}
+        same = works[0]() == works[1]() if "cuda" in devices else "not measured"
+        rows.append(
+            {
+                "problem": f"select, {len(tokens)} × 576 → 64",
+                "method": objective,
+                **times,
+                "same picks": same,
+            }
+        )
+    costs = {f"{device} cost": large(device).cost for device in devices}
+    runs = [partial(large, device) for device in devices]
+    times = {f"{d} s": t for d, t in zip(devices, fastest(*runs, rounds=1))}
+    return [
+        *rows,
+        {"problem": f"{size // 10} of {size} vectors", "method": "levels", **times, **costs},
+    ]
+
+
+def _selected(tokens: torch.Tensor, objective: str) -> list[Any]:
+    return ts.select(tokens, 64, objective=objective).tolist()
+
+
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes")
     devices = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
     gpu = torch.cuda.get_device_name() if "cuda" in devices else "CUDA was not measured: no GPU"
     rows: list[dict[str, Any]] = []
-    for name, build in problems(arguments.parse_args().scale).items():
+    scale = arguments.parse_args().scale
+    for name, build in problems(scale).items():
         for label, method in METHODS.items():
             picks, figures = zip(*(run(build, method, device) for device in devices))
             rows.append({"problem": name, "method": label, **figures[0], **figures[-1]})
             rows[-1]["same picks"] = picks[0] == picks[1] if "cuda" in devices else "not measured"
-    print(machine(), gpu, table(rows), sep="\n")
-    save("cpu_vs_cuda", {"gpu": gpu, "rows": rows})
+    rows += calls(scale, devices)
+    kernels = rates(
+        torch.device(f"cuda:{torch.cuda.current_device()}" if devices[1:] else "cpu"), scale
+    )
+    print(machine(), gpu, table(rows), f"\nKernels on {devices[-1]}", table(kernels), sep="\n")
+    save("cpu_vs_cuda", {"gpu": gpu, "rows": rows, "kernels": kernels})
 
     figure = Figure(figsize=(8, 6), layout="constrained")
     axes, places = (

@@ -90,6 +90,10 @@ def peers(targets: Targets) -> None:
         targets.add(f"{name}: share of the memory", size / peak, high=most, detail=detail)
 
 
+def _thousand(build: Callable[..., ts.Objective], x: np.ndarray) -> None:
+    ts.maximize(build(x, device="cpu"), 1000, seed=0)
+
+
 def large(targets: Targets) -> None:
     x = _data.glosses()
     builders: dict[str, Callable[..., ts.Objective]] = {
@@ -100,9 +104,7 @@ def large(targets: Targets) -> None:
     runs = {}
     for name, build in builders.items():
         ts.maximize(build(x[:5000], device="cpu"), 300, method=ts.Adaptive())  # compile
-        runs[name] = measured(
-            lambda build=build: ts.maximize(build(x, device="cpu"), 1000, seed=0)
-        )[1:]  # type: ignore[misc]
+        runs[name] = measured(partial(_thousand, build, x))[1:]
     plain, _ = runs.pop("plain")
     for name, (seconds, size) in runs.items():
         detail = f"{seconds:.1f} s against {plain:.1f} s"

@@ -27,13 +27,13 @@ def stored(dtype: torch.dtype) -> None:
     cuda.screen(Dense(torch.ones(64, 1024, dtype=dtype)), ROWS)
 
 
-def points(dimensions: int, dtype: torch.dtype) -> None:
-    x = torch.ones(1024, dimensions, dtype=dtype)
+def points(dimensions: int, dtype: torch.dtype, is_exact: bool = False) -> None:
+    x = torch.rand(1024, dimensions, dtype=dtype)
     source = Points(x, Sites(x), "sqeuclidean")
     if dimensions == 2:
         cuda.screen(source, ROWS)
     else:
-        cuda.gains(source, formulas.between, ROWS, None, None)
+        cuda.gains(source if is_exact else source.narrowed(), formulas.between, ROWS, None, None)
 
 
 KERNELS: dict[str, Callable[[], None]] = {
@@ -42,11 +42,13 @@ KERNELS: dict[str, Callable[[], None]] = {
     "2 coordinates": partial(points, 2, torch.float64),
     "784 float32 coordinates": partial(points, 784, torch.float32),
     "784 float64 coordinates": partial(points, 784, torch.float64),
+    "the same, exactly": partial(points, 784, torch.float64, True),
 }
 
 
 def has_products(loop: Loop) -> bool:
-    return any("MMA" in name for name in loop.own)
+    """Cards with no float64 tensor cores take such a tile's products one by one."""
+    return any("MMA" in name for name in loop.own) or loop.own.count("DFMA") > 256
 
 
 def counted(name: str, architecture: int) -> dict[str, Any]:

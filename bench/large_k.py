@@ -90,19 +90,29 @@ def _excess(x: np.ndarray, rows: Any, base: float, picks: Any) -> float:
 
 
 def patches(targets: Targets) -> None:
-    """Exact greedy is out of reach. Costs are on a tenth of the rows, over a random subset's."""
+    """Exact greedy is out of reach, so costs are on a tenth of the rows, over a random subset's.
+
+    The others are compared at a tenth of N and k, where k-means does a hundredth of its products.
+    """
     x, rows = _data.patches(10**6), slice(5, None, 10)
+    tenth = x[:100_000]
+    excess = partial(_excess, tenth, slice(None), cost(tenth, at_random(tenth, 1000)))
+    small, theirs = compare(targets, "a tenth of the patches, k=1000", tenth, 1000, excess)
+    runs = [measured(partial(pick, x, 10_000, seed)) for seed in SEEDS]
+    (result, *_), times = runs[0], [seconds for _, seconds, _ in runs]
     excess = partial(_excess, x, rows, cost(x, at_random(x, 10_000), rows))
-    times, theirs = compare(targets, "patches, k=10000", x, 10_000, excess, memory=2000)
-    targets.add("patches, k=10000: time / k-means", max(times) / theirs, high=0.25)
-    runs = [measured(partial(pick, x, 100_000, seed))[1:] for seed in SEEDS]
-    seconds, size = np.max(runs, 0)
+    detail = f"{', '.join(f'{t:.0f}' for t in times)} s against {100 * theirs:.0f} s, extrapolated"
+    targets.add("patches: time / k-means", max(times) / (100 * theirs), high=0.25, detail=detail)
+    targets.add("patches: MB", max(size for *_, size in runs), high=2000)
+    targets.add("patches: time at ten times N, n and k", min(times) / min(small), high=20)
+    better, seconds = timed(partial(ts.refine, result))
+    detail = f"{seconds:.0f} s, from {excess(result.indices):.1f}% to {excess(better.indices):.1f}%"
+    targets.add("patches: refine / run", seconds / times[0], high=3, detail=detail)
+    _, seconds, size = measured(partial(pick, x, 100_000))
     targets.add(
-        "patches: k=100000 / k=10000", seconds / max(times), high=3, detail=f"{seconds:.0f} s"
+        "patches: k=100000 / k=10000", seconds / times[0], high=3, detail=f"{seconds:.0f} s"
     )
     targets.add("patches, k=100000: MB", size, high=2000)
-    tenth = min(timed(partial(pick, x[:100_000], 1000, seed))[1] for seed in SEEDS)
-    targets.add("patches: time at ten times N, n and k", min(times) / tenth, high=20)
 
 
 def uber(targets: Targets) -> None:

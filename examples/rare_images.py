@@ -34,7 +34,7 @@ def main() -> None:
         print(f"{is_rare[rows[name]].sum()} of {options.k} are rare when {name}")
 
     figure = Figure(figsize=(9, 4.8), layout="constrained")
-    for part, (name, ids) in zip(figure.subfigures(len(rows)), rows.items()):
+    for part, (name, ids) in zip(np.ravel(np.array(figure.subfigures(len(rows)))), rows.items()):
         part.suptitle(name, fontsize=10)
         for place, image in enumerate(digits.images[ids]):
             axes = part.add_subplot(1, max(10, options.k), place + 1)

@@ -16,8 +16,7 @@ from torch import Tensor
 
 from . import status
 from .formulas import Formula, identity
-from .hosted import sent
-from .sources import Columns, Points, Rows, Source, wide
+from .sources import Columns, Points, Rows, Source, sent, wide
 
 _HEIGHT, _WIDTH = 128, 128  # of the pieces that blocks of points are cut into
 

@@ -19,10 +19,11 @@ class Side(NamedTuple):
 
     @staticmethod
     def of(source: Points, points: Tensor) -> Side:
-        points = points.to(_dtype_for(source))
+        dtype = _dtype_for(source)
+        points = points.to(torch.promote_types(points.dtype, dtype))
         if not source.by_products:
             return Side(points, points, None)
-        centred = points - source.sites.centre
+        centred = (points - source.sites.centre).to(dtype)
         return Side(points, centred, centred.square().sum(-1))
 
     @staticmethod
@@ -73,7 +74,8 @@ def _distances(source: Points, x: Side, y: Side) -> Tensor:
         doubtful = (squares < norms.mul_(CANCELLATION)).nonzero()
         for pairs in doubtful.split(source.tile_rows(source.dimensions)):
             *block, i, j = pairs.unbind(1)
-            squares[(*block, i, j)] = (points[(*block, i)] - sites[(*block, j)]).square_().sum(1)
+            steps = points[(*block, i)] - sites[(*block, j)]
+            squares[(*block, i, j)] = steps.square_().sum(1).to(squares.dtype)
     else:
         squares = (points[..., 0, None] - sites[..., None, :, 0]).square_()
         for axis in range(1, source.dimensions):

@@ -12,23 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .runs import Course, Position, Runner
-from .sources import Rows, Sparse
+from . import cpu
+from .runs import HOSTED_ENTRIES, Course, Position, Runner
+from .sources import Rows, Sparse, sent
 
-MOST_ENTRIES = 1 << 27  # beyond this, passes on the device are cheaper than the host's first
 _HOST = torch.device("cpu")
-
-
-def sent(tensor: Tensor, device: torch.device) -> Tensor:
-    """To the device without waiting for it, as a copy from pageable memory would."""
-    if device.type == "cuda":
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)
 
 
 def runner(course: Course, steps: int) -> Hosted | None:
     source = course.gains.source
-    is_large = isinstance(source, Sparse) and source.values.shape[0] > MOST_ENTRIES
+    is_large = isinstance(source, Sparse) and source.values.shape[0] > HOSTED_ENTRIES
     return None if is_large or course.search == "full" else Hosted(course, steps)
 
 
@@ -46,8 +39,6 @@ class Hosted:
     least_steps = 64
 
     def __init__(self, course: Course, steps: int) -> None:
-        from . import cpu
-
         self.course, self.device = course, course.mask.device
         self.copy: Course = _here(course._replace(gains=course.gains._replace(origin=None)))
         inner = cpu.runner(self.copy, steps)

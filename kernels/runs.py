@@ -15,6 +15,9 @@ from torch import Tensor
 from .formulas import Formula
 from .sources import Rows, Source
 
+# Of a sparse matrix on a GPU: up to so many, the host takes the steps. See `hosted`.
+HOSTED_ENTRIES = 1 << 27
+
 
 class Quota(NamedTuple):
     """A pick uses up one of `room` in each of its `classes`, (n, p)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -32,6 +33,13 @@ MEASURES = (*METRICS, "dot")
 def wide(device: torch.device) -> torch.dtype:
     """The dtype of states and sums: float64 on every device that has it."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """To the device without waiting for it, as a copy from pageable memory would."""
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 def select(values: Tensor, index: Tensor | None) -> Tensor:
@@ -312,7 +320,17 @@ class Points(Source):
         )
 
     def _of(self, points: Tensor) -> Points:
-        return Points(points, self.sites, self.metric, self.tile_bytes, not self.is_rounded)
+        twin = Points(points, self.sites, self.metric, self.tile_bytes, not self.is_rounded)
+        twin.dtype, twin.is_rounded = self.dtype, self.is_rounded
+        return twin
+
+    def narrowed(self) -> Points:
+        """Float64 points with products in float32, where those can hold them. Not for Numba."""
+        if self.is_rounded or self.rough_dtype != torch.float32:
+            return self
+        twin = copy.copy(self)
+        twin.dtype, twin.is_rounded = torch.float32, True
+        return twin
 
     @cached_property
     def rough_dtype(self) -> torch.dtype:

@@ -67,6 +67,7 @@ def _bare(value):
     if isinstance(value, Source | Sites):
         twin = copy.copy(value)
         vars(twin).update({name: _bare(field) for name, field in vars(twin).items()})
+        twin.tile_bytes = 1 << 25  # a kernel has no tiles in memory
         return twin
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(_bare, value))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import hosted
 from ..runs import Course, Position, Purse, Quota, Runner
-from ..sources import ROUNDING, Dense, Points, Rows, Source, Sparse
+from ..sources import ROUNDING, Dense, Points, Rows, Source, Sparse, sent
 from . import dense, leaders, strips
 from .leaders import CALLS, HALTED, LEADERS, PICK, SAFE_PICK, SIZE, STOP, Board
 
@@ -43,6 +43,10 @@ def _exact(source: Dense | Points, origin: Source) -> Dense | Points | None:
 
 class Rounds:
     least_steps = 64
+    calls: int
+    falls: Tensor  # what the last pick took from each gain, or a little less
+    bonus: Tensor
+    named: Tensor  # the leaders
 
     def __init__(self, course: Course, source: Dense | Points, exact: Dense | Points) -> None:
         self.course, self.source, self.exact, self.device = course, source, exact, source.device
@@ -159,4 +163,4 @@ class Rounds:
         return classes, room, costs, spent, width, classes.shape[-1] * bool(quotas), len(purses)
 
     def _upload(self, values: list, dtype: torch.dtype) -> Tensor:
-        return hosted.sent(torch.tensor(values, dtype=dtype, device="cpu"), self.device)
+        return sent(torch.tensor(values, dtype=dtype, device="cpu"), self.device)

@@ -26,7 +26,7 @@ _PACKED = tl.constexpr(256)
 class Strips(NamedTuple):
     """Rows that are ready to be summed. Only the first `count` are in use."""
 
-    count: Tensor  # (1,)
+    count: Tensor  # type: ignore[assignment]
     ids: Tensor
     doubles: Tensor  # (3, size): weight, a and b
     singles: Tensor  # (size, 8)

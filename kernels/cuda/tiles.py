@@ -46,6 +46,7 @@ def describe(source: Dense | Points, width: int) -> tuple[tuple[Any, ...], dict[
         arguments = *[matrix] * 7, *matrix.stride(), NEGATE.value * (source.sign < 0), matrix
         return arguments, {**constants, "KIND": STORED.value, "LINK": None}
     x, y, is_double = source.points, source.sites.points, source.dtype == torch.float64
+    prepared: tuple[Tensor, ...]
     kind, prepared = DOUBLE if is_double else SINGLE, (x, y, x, y, x)
     if by_products(source):
         kind, prepared = DOUBLE_PRODUCTS if is_double else SINGLE_PRODUCTS, _prepared(source)
@@ -84,7 +85,9 @@ def _centred(points: Tensor, centre: Tensor, dtype: torch.dtype) -> tuple[Tensor
     if dtype == torch.float64:
         return points, reference.against(points, centre.double(), "sqeuclidean")
     size, dimensions = points.shape
-    padded = points.new_zeros((size, triton.cdiv(dimensions, DEPTH.value) * DEPTH.value))
+    padded = points.new_zeros(
+        (size, triton.cdiv(dimensions, DEPTH.value) * DEPTH.value), dtype=dtype
+    )
     torch.sub(points, centre, out=padded[:, :dimensions])
     return padded, reference.against(padded, None, "dot").float()
 
@@ -254,8 +257,8 @@ def _mended(
         sums = tl.zeros((rows.shape[0], DEPTH), squares.dtype)
         for first in range(0, dimensions, DEPTH):
             inside = (chosen >= 0)[:, None] & (first + axes < dimensions)
-            step = tl.load(x_ptrs + first, inside, 0.0).to(squares.dtype)
-            step -= tl.load(y_ptrs + first, inside, 0.0).to(squares.dtype)
+            x, y = tl.load(x_ptrs + first, inside, 0.0), tl.load(y_ptrs + first, inside, 0.0)
+            step = (x - y).to(tl.float32) if squares.dtype == tl.float32 else x.to(tl.float64) - y
             sums += step * step
         squares = tl.where(names == chosen[:, None], tl.sum(sums, 1)[:, None], squares)
         chosen = tl.max(tl.where(squares < 0, names, -1), 1)

@@ -87,3 +87,18 @@ def test_a_run_on_the_device_picks_as_the_cpu_does(gpu, no_shortcuts, monkeypatc
     theirs = ts.maximize(BUILDERS[name](np.random.default_rng(0), device="cpu"), 5, **options)
     assert taken and ours.indices.tolist() == theirs.indices.tolist()
     assert ours.estimated_gains.tolist() == pytest.approx(theirs.gains.tolist(), rel=1e-5, abs=1e-6)
+
+
+def test_float64_points_are_screened_in_float32(gpu, no_shortcuts, monkeypatch):
+    monkeypatch.setattr("torchsub._entries.points._LONG_IN_FLOAT64", 0)
+    x = (
+        np.tile(plain.blobs(12, 20), (3, 1))
+        + 1e7
+        + 1e-5 * np.random.default_rng(0).random((36, 20))
+    )
+    objective = ts.FacilityLocation.from_points(x)
+    result, distances = ts.maximize(objective, 3), cdist(x, x, "sqeuclidean")
+    assert objective._part.origin.is_rounded
+    assert result.indices.tolist() == plain.greedy(lambda s: -distances[:, s].min(1).sum(), 36, 3)
+    entries = choose(gpu).entries(objective._part.origin, Rows(36)).cpu()
+    np.testing.assert_allclose(-entries, distances, 1e-5)

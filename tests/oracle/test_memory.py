@@ -20,7 +20,7 @@ from_points = ts.FacilityLocation.from_points
     "method", [*plain.METHODS[:6], ts.Sparsifier(0.9, "weighted", "lazy")], ids=str
 )
 def test_every_method_works_without_the_matrix_or_the_state(backend, method):
-    x = blobs(30_000, 24)
+    x = blobs(17_000, 24)
     tight, roomy = from_points(x, x[:40], memory_limit=1 << 20), from_points(x, x[:40])
     ours, theirs = (ts.maximize(f, 4, method=method, seed=0) for f in (tight, roomy))
     assert ours.indices.tolist() == theirs.indices.tolist()

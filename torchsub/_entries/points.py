@@ -36,6 +36,7 @@ from .space import Link, Metric, Space, coordinates
 from .streams import Stream
 
 _WORTH_KEEPING_SPARSE = 0.25  # of all coordinates, at most so many are stored
+_LONG_IN_FLOAT64 = 1e10  # multiplications in a pass. Most GPUs are 64 times as fast in float32.
 _MOVED = 2.0**-22  # how far rounding to float32 can move the two ends of a pair of directions
 
 
@@ -74,7 +75,11 @@ def distance_source(
         return stream, error
     if space.loses_digits:
         return _Directions(embedded, known, budget, stream), None
-    return space.source(embedded, known, not (fits and also_fits)), None
+    source = space.source(embedded, known, not (fits and also_fits))
+    is_long = source.shape[0] * source.shape[1] * embedded.shape[1] > _LONG_IN_FLOAT64
+    if is_long and isinstance(source, Points) and choose(budget.device).screens:
+        source = source if link and link.is_precise else source.narrowed()
+    return source, None
 
 
 def fingerprint(sites: Matrix) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import formulas, hosted
-from ..kernels.runs import Gains, Position
+from ..kernels import formulas
+from ..kernels.runs import HOSTED_ENTRIES, Gains, Position
 from ..kernels.sources import FEW_DIMENSIONS, Dense, Points, Rows, Source, Sparse, select
 from .batch import Batch, Sample
 from .fused import FusedPart, ScorePart
@@ -91,7 +91,7 @@ def is_compiled_on_gpu(oracle: Oracle) -> bool:
     if not oracle.is_alone or len(summed) != 1 or not isinstance(part := summed[0], FusedPart):
         return False
     if isinstance(part.source, Sparse):
-        return part.source.values.shape[0] <= hosted.MOST_ENTRIES
+        return part.source.values.shape[0] <= HOSTED_ENTRIES
     return part.traits.updatable
 
 

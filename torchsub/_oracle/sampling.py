@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.hosted import sent
-from ..kernels.sources import wide
+from ..kernels.sources import sent, wide
 from .batch import Sample, Share, everything
 from .oracle import Oracle
 from .parts import Part

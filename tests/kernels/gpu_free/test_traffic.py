@@ -1,6 +1,10 @@
 """On the mock GPU: how often a step waits and launches, and what happens if Triton cannot start."""
 
+import json
 import re
+import runpy
+import sys
+from pathlib import Path
 
 import numpy as np
 import plain
@@ -183,3 +187,17 @@ def test_the_papers_shapes_fill_a_gpu(monkeypatch, shape):
     cuda.gains(source, formulas.excess, rows, None, None)
     cuda.screen(source, rows)
     assert min(grids[0], grids[-1]) >= 7 * 132  # blocks for each core of an H100
+
+
+def test_the_benchmark_runs_and_agrees(mock_gpu, monkeypatch, tmp_path):
+    bench = Path(__file__).parents[3] / "bench"
+    monkeypatch.syspath_prepend(bench)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["cpu_vs_cuda", "--scale", "0.02"])
+    monkeypatch.setattr(
+        "_measure.fastest", lambda *works, rounds=0: [work() is None or 1 for work in works]
+    )
+    runpy.run_path(str(bench / "cpu_vs_cuda.py"), run_name="__main__")
+    report = json.loads((tmp_path / "out" / "cpu_vs_cuda.json").read_text())
+    assert all(row.get("same picks", True) for row in report["rows"] if row["method"] != "adaptive")
+    assert all(row["off eager by"] < 1e-3 for row in report["kernels"])

@@ -26,7 +26,7 @@ def run(*arguments, **environment):
 INTERPRETED = {
     "kernels/test_kernels.py": "triton",
     "kernels/test_screens.py": "triton",
-    "kernels/test_blocks.py test_select.py": "triton and (dot and not scales or copies or gaining and 37)",
+    "kernels/test_blocks.py test_select.py": "triton and (dot and not scales or gaining and 37)",
 }
 # Instructions for each entry, those in float64, and the widest load.
 CEILINGS = {
@@ -34,7 +34,8 @@ CEILINGS = {
     "stored float16": (10, 0.2, 128),
     "2 coordinates": (12, 0.2, 32),
     "784 float32 coordinates": (700, 12, 128),
-    "784 float64 coordinates": (700, 200, 64),
+    "784 float64 coordinates": (700, 12, 128),
+    "the same, exactly": (1500, 900, 64),
 }
 
 
