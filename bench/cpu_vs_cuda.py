@@ -112,9 +112,8 @@ def main() -> None:
             rows.append({"problem": name, "method": label, **figures[0], **figures[-1]})
             rows[-1]["same picks"] = picks[0] == picks[1] if "cuda" in devices else "not measured"
     rows += calls(scale, devices)
-    kernels = rates(
-        torch.device(f"cuda:{torch.cuda.current_device()}" if devices[1:] else "cpu"), scale
-    )
+    last = f"cuda:{torch.cuda.current_device()}" if "cuda" in devices else "cpu"
+    kernels = rates(torch.device(last), scale)
     print(machine(), gpu, table(rows), f"\nKernels on {devices[-1]}", table(kernels), sep="\n")
     save("cpu_vs_cuda", {"gpu": gpu, "rows": rows, "kernels": kernels})
 

@@ -18,6 +18,7 @@ from .cells import Cells, grouped, in_pieces, ranks_in
 HOST = Backend("numba")
 _PILOT_ROWS = 128
 _PILOT_CANDIDATES = 200  # for each cell
+_SCREENED_CELLS = 8  # enough to rank candidates by. Each further one holds fewer pairs.
 _BLOCK_PRODUCTS = 1 << 20
 
 
@@ -115,7 +116,7 @@ class Probes:
         """Each candidate's gain and number of pairs, but for its twin, from one row in `step`."""
         field, some = self.field, grouped(self.lists[:, 0], len(self.cells.picks))[0][::step]
         rows, totals = self.rows[some], np.zeros((2, field.sites.shape[1]))
-        blocks = self._blocks(rows, self.lists[some], candidates)
+        blocks = self._blocks(rows, self.lists[some, :_SCREENED_CELLS], candidates)
         bars = field.bars(rows, self.floor[some], field.twins[rows])
         weighted = Rows(len(rows), None, torch.from_numpy(self.worth[some]))
         for part in blocks.split(room):
@@ -125,7 +126,7 @@ class Probes:
             totals[1, part.columns] = (pairs.stops - pairs.starts).numpy()
         self.products += blocks.products
         gains, counts = field.sum(step * totals.take(candidates, 1))
-        return gains, counts
+        return gains, counts * max(1, self.lists.shape[1] / _SCREENED_CELLS) ** 0.5
 
     def _blocks(self, rows: ndarray, lists: ndarray, candidates: ndarray) -> Blocks:
         """Each cell's candidates meet the rows that have the cell in their list."""
