@@ -300,3 +300,10 @@ ERRORS = {
 def test_errors(message):
     with pytest.raises(ValueError, match=message):
         ERRORS[message](np.ones((5, 3)))
+
+
+def test_a_query_is_matched_by_its_labels_and_a_cap_may_be_infinite():
+    x = pd.DataFrame(plain.blobs(30, 4), columns=list("wxyz"))
+    turned, straight = (from_embeddings(x, query=q) for q in (x.iloc[0, ::-1], x.to_numpy()[0]))
+    assert turned.value([3, 4]) == pytest.approx(straight.value([3, 4]))
+    assert ts.FacilityLocation([[3, 1]], 1, np.inf).value([0]) == 2

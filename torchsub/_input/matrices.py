@@ -75,7 +75,9 @@ def as_tensor(name: str, data: Tensor | np.ndarray) -> Tensor:
 
 
 def as_row(name: str, vector: Any) -> Any:
-    """One vector as a matrix."""
+    """One vector as a matrix. A pandas series keeps the names of its coordinates."""
+    if hasattr(vector, "iloc"):
+        return vector.to_frame().T
     return (vector if isinstance(vector, Tensor) else host_array(name, vector))[None]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -51,7 +52,8 @@ class FacilityLocation(BuiltIn):
             loaded = matrix_source(matrix, domain.Domain("similarity"), dtype, budget)
             source, fault, _ = refusing_negated_distances("similarity", loaded)
             floor = None if floor is None else given.for_each_row("floor", floor)
-            cap = None if cap is None else given.for_each_row("cap", cap)
+            is_open = cap is None or (isinstance(cap, float) and cap == math.inf)
+            cap = None if is_open else given.for_each_row("cap", cap)
             part = ServingPart(type(self).__name__, source, _rule(floor, cap), weights, budget)
             self._describe(part, given.columns, dtype, fault)
 
