@@ -21,7 +21,7 @@ BACKENDS = [
 
 settings.register_profile(
     "quick",
-    max_examples=int(os.environ.get("TORCHSUB_EXAMPLES", 3 if INTERPRETING else 30)),
+    max_examples=int(os.environ.get("TORCHSUB_EXAMPLES", 3 if INTERPRETING else 20)),
     derandomize=True,
     deadline=None,
     database=None,

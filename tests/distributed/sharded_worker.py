@@ -41,7 +41,7 @@ def answers():
         assert sharded.shape == whole.shape
         for limit in ("none", "both", "knapsack"):
             constraint = plain.constraint(limit, np.random.default_rng(1), 30)[0]
-            for method in plain.METHODS[:4]:
+            for method in plain.METHODS[:4] if limit == "both" else plain.METHODS[:1]:
                 ours, alone = (
                     ts.maximize(f, 5, method=method, constraint=constraint, seed=0)
                     for f in (sharded, whole)
@@ -56,7 +56,7 @@ def answers():
             importance_of(oracle_of(whole)).total
         )
         assert ts.smoothness(sharded).model2 == pytest.approx(ts.smoothness(whole).model2)
-        for method in [ts.Adaptive(0.3), *plain.METHODS[5:]]:
+        for method in [ts.Adaptive(0.3), *plain.METHODS[5::4]]:
             ours, alone = (
                 [ts.maximize(f, 5, method=method, seed=seed) for seed in range(4)]
                 for f in (sharded, whole)

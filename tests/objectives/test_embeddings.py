@@ -32,7 +32,7 @@ def similar(kind, x, y, sites=None):
 
 def best_of(matrix, weights, floor=0, cap=np.inf):
     def f(s):
-        best = matrix[:, list(s)].max(1, initial=0)
+        best = matrix[:, list(s)].max(1, initial=0).astype(float)
         return float(weights @ (np.minimum(best, cap) - floor).clip(0))
 
     return f

@@ -17,6 +17,7 @@ from numba.core import event
 import torchsub as ts
 from torchsub._process import progress as display
 from torchsub.kernels import backend as backends
+from torchsub.kernels import openmp
 from torchsub.kernels.cpu import threads
 
 
@@ -202,6 +203,8 @@ print(os.waitstatus_to_exitcode(os.wait()[1]))
     ],
 )
 def test_a_forked_child_ends_and_keeps_its_threads(parent, child):
+    if child == "threaded()" and openmp.function("omp_pause_resource_all") is None:
+        pytest.skip("this torch cannot dismiss its threads, and its own operations then hang")
     assert run_script(FORK.format(parent=parent, child=child)) == "2"
 
 

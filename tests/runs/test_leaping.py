@@ -102,7 +102,7 @@ def test_scores_alone():
 
 
 def test_budgets_are_summed_exactly():
-    objective = ts.FacilityLocation(scipy.sparse.eye_array(40))
+    objective = ts.FacilityLocation(scipy.sparse.identity(40))
     for cost, budget in [(0.1, 0.3), (0.1, 1.0), (0.7, 2.1), (1 / 3, 3.0)]:
         assert compare(objective, None, constraint=ts.Knapsack([cost] * 40, budget)) == 0
 
@@ -114,7 +114,7 @@ def test_ctrl_c_comes_between_two_slices(monkeypatch):
 
     monkeypatch.setattr(leaping.Progress, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        ts.maximize(ts.Coverage(scipy.sparse.eye_array(200_000)), 200_000)
+        ts.maximize(ts.Coverage(scipy.sparse.identity(200_000)), 200_000)
 
 
 def test_mini_batches_on_points():

@@ -11,7 +11,7 @@ import pytest
 pytestmark = pytest.mark.triton
 pytest.importorskip("triton", reason="Triton is not installed")
 HERE = Path(__file__).parent
-SHARED_MEMORY = {75: 64 << 10, 89: 99 << 10, 90: 227 << 10}
+SHARED_MEMORY = {75: 64 << 10, 89: 99 << 10}
 
 
 def run(*arguments, **environment):
