@@ -139,7 +139,7 @@ def test_points(
     if metric == "cosine":  # 1 − cos itself has few digits left at an offset
         units = [
             z / np.linalg.norm(z, axis=1)[:, None]
-            for z in (rows / np.float64(scale), sites / np.float64(scale))
+            for z in (rows.astype(float) / scale, sites.astype(float) / scale)
         ]
         distances = cdist(*units, "sqeuclidean") / 2
     if storage == "mapped":
