@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse
 
 import torchsub as ts
 
@@ -30,7 +31,7 @@ def test_weights_follow_their_labels():
 USES = {
     "weights": lambda row, _: (ts.FacilityLocation(FRAME, weights=row(BY_ROW)), None),
     "points": lambda row, _: (from_points(FRAME, weights=row(BY_ROW)), None),
-    "cap": lambda row, _: (ts.SaturatedCoverage(FRAME, row(BY_ROW)), None),
+    "cap": lambda row, _: (ts.SaturatedCoverage(FRAME, row(1 + 3 * BY_ROW)), None),
     "scores": lambda _, column: (ts.ConcaveSum(FRAME) + ts.Modular(column(9 * BY_COLUMN)), None),
     "scores first": lambda _, column: (
         ts.Modular(column(9 * BY_COLUMN)) + ts.ConcaveSum(FRAME),
@@ -117,3 +118,9 @@ def test_ids_beyond_64_bits_stay_apart():
 def test_weights_by_id(form, ids):
     objective = ts.Coverage.from_edges(ids, ["A", "B"], weights=form({ids[1]: 5, ids[0]: 1}))
     assert [objective.value([name]) for name in "AB"] == [1, 5]
+
+
+def test_a_dictionary_of_keys_matrix_has_no_labels():
+    points = scipy.sparse.dok_array(np.eye(3) * [1, 2, 3])
+    assert ts.maximize(from_points(points), 2).labels == [0, 2]
+    assert ts.maximize(ts.FacilityLocation(points), 2).labels == [2, 1]

@@ -1,5 +1,6 @@
 """Other libraries' containers as NumPy arrays. They are told by their methods, never imported."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,11 @@ def cells(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind == "U" and isinstance(values, list | tuple):
         return np.array(values, object)
     return array
+
+
+def is_mapping(data: Any) -> bool:
+    """SciPy's DOK matrices are dicts too, but their keys are no labels."""
+    return isinstance(data, Mapping) and not hasattr(data, "tocsr")
 
 
 def is_collection(value: Any) -> bool:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .arrays import unwrapped
+from .arrays import is_mapping, unwrapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ class Labels:
 
 def row_labels(data: Any) -> Labels | None:
     """A mapping's keys, or the index of a frame or a series."""
-    if isinstance(data, Mapping):
+    if is_mapping(data):
         return Labels.of(data, are_keys=True)
     index = getattr(data, "index", None)
     return Labels(index) if hasattr(index, "equals") else None

@@ -3,7 +3,6 @@
 import math
 import mmap
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from ..kernels.backend import choose
 from ..kernels.sources import Sparse, wide
-from .arrays import host_array, stacked
+from .arrays import host_array, is_mapping, stacked
 from .labels import Labels, column_labels, row_labels
 
 KEPT = (torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.uint8)
@@ -33,9 +32,7 @@ class Matrix(NamedTuple):
 
 def parse(name: str, data: Any) -> Matrix:
     rows, columns = row_labels(data), column_labels(data)
-    matrix = Matrix(
-        name, _contents(name, list(data.values()) if isinstance(data, Mapping) else data)
-    )
+    matrix = Matrix(name, _contents(name, list(data.values()) if is_mapping(data) else data))
     # A column of vectors has one name for many columns.
     is_named = columns is not None and len(columns) == matrix.shape[1]
     return matrix._replace(rows=rows, columns=columns if is_named else None)

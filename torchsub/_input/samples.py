@@ -1,6 +1,5 @@
 """Data with one sample in each row, for the scikit-learn interface."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,14 @@ def as_samples(X: Any) -> Any:
     if torch.is_tensor(X) and not X.is_cpu:
         X = X.detach()
     else:
-        X = arrays.host_array("X", list(X.values()) if isinstance(X, Mapping) else X)
+        X = arrays.host_array("X", list(X.values()) if arrays.is_mapping(X) else X)
         X = arrays.stacked("X", X)
     return X.reshape(len(X), -1) if X.ndim > 2 else X
 
 
 def taken(data: Any, indices: np.ndarray) -> Any:
     """These rows of `data`, in its own type and shape where that can be."""
-    if isinstance(data, Mapping):
+    if arrays.is_mapping(data):
         items = list(data.items())
         return dict(items[place] for place in indices)
     if torch.is_tensor(data):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import cells, host_array, is_collection, require_present
+from .arrays import cells, host_array, is_collection, is_mapping, require_present
 from .labels import Labels, row_labels
 
 
@@ -126,7 +126,7 @@ def _by_label(name: str, given: list[Any], labels: Labels) -> np.ndarray:
 
 
 def _contents(values: Any) -> Any:
-    return list(values.values()) if isinstance(values, Mapping) else values
+    return list(values.values()) if is_mapping(values) else values
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
