@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import cpu
 from .runs import HOSTED_ENTRIES, Course, Position, Runner
-from .sources import Rows, Sparse, sent
+from .sources import Sparse, sent
 
 _HOST = torch.device("cpu")
 
@@ -56,9 +56,6 @@ class Hosted:
         }
         self.position, self.seen = replace(position, state=state, rows=rows, **moved), position.seen
         self.inner.enter(self.position)
-
-    def resample(self, rows: Rows, state: Tensor, factor: float) -> None:
-        raise NotImplementedError("Samples of a sparse matrix are left to the loop.")
 
     def advance(self, position: Position, steps: int) -> bool:
         """The device's rows stay as they were. The loop catches them up if it takes a step."""

@@ -96,8 +96,12 @@ class Runner(Protocol):
     def enter(self, position: Position) -> None:
         """Take over from the loop."""
 
-    def resample(self, rows: Rows, state: Tensor, factor: float) -> None:
-        """Go on with other rows of a source that is not sparse. They have seen no pick."""
-
     def advance(self, position: Position, steps: int) -> bool:
         """Take up to so many steps, and say whether it took them all."""
+
+
+class Resampling(Runner, Protocol):
+    """The CPU's runner."""
+
+    def resample(self, rows: Rows, state: Tensor, factor: float) -> None:
+        """Go on with other rows of a source that is not sparse. They have seen no pick."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import hosted
 from ..runs import Course, Position, Purse, Quota, Runner
-from ..sources import ROUNDING, Dense, Points, Rows, Source, Sparse, sent
+from ..sources import ROUNDING, Dense, Points, Source, Sparse, sent
 from . import dense, leaders, strips
 from .leaders import CALLS, HALTED, LEADERS, PICK, SAFE_PICK, SIZE, STOP, Board
 
@@ -58,9 +58,6 @@ class Rounds:
 
     def enter(self, position: Position) -> None:
         self.board = None
-
-    def resample(self, rows: Rows, state: Tensor, factor: float) -> None:
-        raise NotImplementedError("Only a run on one batch keeps bounds.")
 
     def advance(self, position: Position, steps: int) -> bool:
         position.calls, position.needs_grain = 0, bool(self.course.blur and position.grain is None)

@@ -1,5 +1,6 @@
 """Distances between sparse vectors, in float64 on the host."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,8 @@ class _SparsePoints(Tiled):
         rows = self if ids is None else kind(self.points[ids.cpu().numpy()], *rest)
         return Geometry(rows, kind(self.sites, *rest))
 
-    def distances(self, rows: np.ndarray, columns: np.ndarray, is_all: bool) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def distances(self, rows: np.ndarray, columns: np.ndarray, is_all: bool) -> np.ndarray: ...
 
 
 class _Products:

@@ -16,7 +16,7 @@ from .exact import exact_step
 from .focus import Focus
 from .levels import step as levels
 from .search import UpdateSearch
-from .sweep import Sweep
+from .sweep import GROWTH, LEADERS, OVERSTATED, Sweep
 
 _USUAL_TOLERANCE = 0.05
 # At the usual tolerance, the screen has the most rows that any of these gives.
@@ -24,11 +24,8 @@ _SCREEN_ROWS = 2048
 _SCREEN_ROWS_PER_PICK = 40
 _SCREEN_TIME = 500_000  # nanoseconds a pass: when rows are cheap, take many
 _FAIR_TIME = 300_000_000  # and for up to this, a few times the least number
-_LEADERS = 32
-_GROWTH = 4
 _GROUPS = 8  # independent samples at each size, whose spread gives the standard error
 _ERRORS = 2.4  # Student's t for 7 degrees of freedom, at 97.5%
-_OVERSTATED = 3  # a screen whose best gain is this many times the true best is mostly noise
 
 
 @dataclass(frozen=True)
@@ -74,11 +71,11 @@ class Adaptive(Method):
     def _start(self, run: Run, thorough: bool) -> Step:
         rows = self._screen_rows(run)
         if self.tolerance and levels.suits(run):
-            run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)
+            run.sampler = Uniform(run.oracle, GROWTH**3 * rows)
             return levels.Levels(run, _USUAL_TOLERANCE / self.tolerance)
         if _is_most(run, rows):
             return exact_step(run)
-        run.sampler = Uniform(run.oracle, _GROWTH**3 * rows)  # to compare finished sets on
+        run.sampler = Uniform(run.oracle, GROWTH**3 * rows)  # to compare finished sets on
         return Sweep(run, rows) if run.oracle.traits.is_on_gpu else _Race(run, rows, self.tolerance)
 
 
@@ -99,7 +96,7 @@ class _Race:
             if choice is not None:
                 return choice
             del screen  # free it before the next one is stored
-            self.screen, self.rows = None, self.rows * _GROWTH
+            self.screen, self.rows = None, self.rows * GROWTH
             if _is_most(self.run, self.rows):
                 self.exact = exact_step(self.run)
         return self.exact(picks, options)
@@ -119,14 +116,14 @@ class _Race:
         if self.caps is None:
             self.caps = torch.full_like(gains, math.inf)
         hopes = options.rank(gains.minimum(self.caps)).masked_fill(~options.mask, -math.inf)
-        top, leaders = hopes.topk(min(_LEADERS, int(options.size)))
+        top, leaders = hopes.topk(min(LEADERS, int(options.size)))
         promised = float(top[0])
         if not only_ranks and promised <= self.updates.margin:
             return None
         choice = self._race(
             leaders.sort().values, picks, options, None if only_ranks else self.caps
         )
-        if only_ranks or float(options.rank(choice.gain, choice.pick)) * _OVERSTATED > promised:
+        if only_ranks or float(options.rank(choice.gain, choice.pick)) * OVERSTATED > promised:
             return choice
         return None
 
@@ -135,7 +132,7 @@ class _Race:
     ) -> Choice:
         rows = self.rows
         while True:
-            rows *= _GROWTH
+            rows *= GROWTH
             gains, place, choice = self._heat(rows, leaders, picks, options)
             scores = options.rank(gains, leaders)
             if caps is not None:

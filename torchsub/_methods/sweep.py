@@ -13,9 +13,9 @@ from .base import Choice, Options, Run, Step
 from .exact import exact_step
 from .focus import Focus
 
-_LEADERS = 32
-_GROWTH = 4
-_OVERSTATED = 3  # a screen whose best gain is this many times the true best is mostly noise
+LEADERS = 32
+GROWTH = 4
+OVERSTATED = 3  # a screen whose best gain is this many times the true best is mostly noise
 _UNSEEN_STEPS = 8
 
 
@@ -52,10 +52,10 @@ class Sweep:
                 made = torch.cat([made, steps[-1][0]])
                 mask.index_fill_(0, steps[-1][0], False)
             found, gains, promised = (torch.cat(each) for each in zip(*steps))
-            is_sound = (promised > 0) & (options.rank(gains, found) * _OVERSTATED > promised)
+            is_sound = (promised > 0) & (options.rank(gains, found) * OVERSTATED > promised)
             sound = [*is_sound.tolist(), False].index(False)
             if sound < count:
-                self.screen, self.rows = None, self.rows * _GROWTH
+                self.screen, self.rows = None, self.rows * GROWTH
                 if 2 * self.rows >= run.oracle.traits.rows:
                     self.exact = exact_step(run)
                 else:
@@ -72,7 +72,7 @@ class Sweep:
         screen.follow(picks)
         pool.follow(picks)
         hopes = torch.where(options.mask, options.rank(screen.screen()), -math.inf)
-        top, leaders = hopes.topk(min(_LEADERS, hopes.shape[0]))
+        top, leaders = hopes.topk(min(LEADERS, hopes.shape[0]))
         leaders = leaders.sort().values
         gains = pool.gains(leaders)
         run.calls = run.calls + screen.size * options.size + pool.size * leaders.shape[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._entries import neighbors as lists
-from .._entries.grams import Entries, gram_of
+from .._entries.grams import Entries, Gram, Vectors, gram_of
 from .._entries.similarities import Similarity
 from .._entries.stored import matrix_source, refusing_negated_distances
 from .._input import checks
@@ -145,11 +145,7 @@ class GraphCut(BuiltIn):
         count = None if neighbors is None else checks.integer("neighbors", neighbors, 1)
         with reading("x", x, weights, device, dtype) as given:
             matrix, weights, dtype, budget = given
-            kind = Similarity.asked(similarity, bandwidth, matrix)
-            gram = gram_of(matrix, kind, dtype, budget)
-            if hasattr(gram, "points"):  # one copy serves both
-                matrix = matrix._replace(data=gram.points)
-            source, _ = kind.source(matrix, matrix, None, budget)
+            kind, gram, source = _from_vectors(given, similarity, bandwidth)
             if count is not None and count < gram.size:
                 size = lists.bytes_for(source, count)
                 budget.require(size, f"neighbors={count}", "ask for fewer neighbors")
@@ -186,7 +182,7 @@ class Redundancy(BuiltIn):
     ) -> None:
         name = type(self).__name__
         with reading("similarity", similarity, _none(weights, name), device, dtype) as given:
-            source = _square(_in_column_order(given))
+            source = _square(given)
             part = CutPart(name, Entries(source, False, None), source, 1, False, None, given.budget)
             self._describe(part, given.columns._replace(are_columns=False), given.dtype, None)
 
@@ -212,13 +208,18 @@ class Redundancy(BuiltIn):
         """
         with reading("x", x, _none(weights, cls.__name__), device, dtype) as given:
             matrix, _, dtype, budget = given
-            kind = Similarity.asked(similarity, bandwidth, matrix)
-            gram = gram_of(matrix, kind, dtype, budget)
-            if hasattr(gram, "points"):
-                matrix = matrix._replace(data=gram.points)
-            source, _ = kind.source(matrix, matrix, None, budget)
+            kind, gram, source = _from_vectors(given, similarity, bandwidth)
             part = CutPart(cls.__name__, gram, source, 1, False, None, budget)
             return cls._made(part, _rows(matrix), dtype, None, kind.bandwidth)
+
+
+def _from_vectors(given: Given, similarity: Any, bandwidth: Any) -> tuple[Similarity, Gram, Source]:
+    matrix, _, dtype, budget = given
+    kind = Similarity.asked(similarity, bandwidth, matrix)
+    gram = gram_of(matrix, kind, dtype, budget)
+    if isinstance(gram, Vectors):  # one copy serves both
+        matrix = matrix._replace(data=gram.points)
+    return kind, gram, kind.source(matrix, matrix, None, budget)[0]
 
 
 def _none(weights: Any, name: str) -> Any:

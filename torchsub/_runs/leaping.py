@@ -16,7 +16,7 @@ from .._oracle.batch import Estimate, nothing
 from .._oracle.best import best_rule_part
 from .._oracle.fused_batch import FusedBatch
 from .._process.progress import Progress
-from ..kernels.runs import Course, Position, Runner
+from ..kernels.runs import Course, Position, Resampling, Runner
 from ..kernels.sources import Dense, Points
 from ..kernels.status import LaunchError
 from .greedy import Selection
@@ -162,6 +162,8 @@ class _Leap:
 
 class _RedrawingLeap(_Leap):
     """The samples are drawn as the loop draws them, and all else is compiled."""
+
+    runner: Resampling
 
     def __call__(self, selection: Selection, end: int) -> bool:
         if not self.fused.can_start(selection.picks):
