@@ -5,7 +5,16 @@ from typing import Any
 from ..formulas import Formula
 from ..sources import Columns, Sparse
 from .compiler import compiled
-from .intrinsics import as_float64, at, maximum, typed
+from .intrinsics import (
+    address_of,
+    as_float64,
+    at,
+    maximum,
+    minimum,
+    prefetch,
+    typed,
+    use_no_vectors,
+)
 from .structs import Doubles, Memory
 from .tasks import COLUMNS, COLUMNS_IN_TURN, ROWS, ROWS_APART, Task
 from .transpose import transpose
@@ -15,12 +24,15 @@ formula: Any = None
 STORED: Any = None
 LARGEST = False
 
+_AHEAD = 8  # rows
+
 
 def summing(
     source: Sparse | Columns, formula: Formula, some_rows: bool, some_columns: bool
 ) -> Task:
     """On some rows, it sums all the columns."""
-    if isinstance(source, Columns) or (some_columns and not some_rows):
+    is_wide = source.shape[1] > source.shape[0]  # then gathers miss the cache less than sums do
+    if isinstance(source, Columns) or (not some_rows and (some_columns or is_wide)):
         return _by_columns(source, sum_by_columns, COLUMNS, formula=formula)
     return _task(source, sum_by_rows, ROWS_APART, formula=formula)
 
@@ -60,8 +72,14 @@ def _task(source: Sparse, loops: Any, axis: int, **constants: Any) -> Task:
 
 
 def sum_by_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
+    use_no_vectors()  # rows are short, and the ends of an unrolled loop are hard to predict
     starts, columns, values = task.starts, task.indices, typed(task.values, STORED)
     for i in range(start, stop):
+        if address_of(task.ids):
+            prefetch(starts, task.ids[minimum(i + 2 * _AHEAD, stop - 1)])
+            coming = starts[task.ids[minimum(i + _AHEAD, stop - 1)]]
+            prefetch(columns, coming)
+            prefetch(values, coming)
         row, weight = at(task.ids, i, i), at(task.weight, i, 1.0)
         a, b = at(task.a, i, 0.0), at(task.b, i, 0.0)
         for place in range(starts[row], starts[row + 1]):

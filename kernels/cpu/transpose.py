@@ -68,9 +68,10 @@ def _to_cursors(task: _Sort, starts: Longs) -> None:
 
 
 def _scatter(task: _Sort, start: int, stop: int, unused: Memory) -> None:
+    use_no_vectors()
     starts, columns, rows = task.starts, task.indices, task.new_indices
     old, new = typed(task.values, STORED), typed(task.new_values, STORED)
-    is_large = task.width > 1 << 15
+    is_large = task.width > 1 << 12
     for share in range(start, stop):
         cursors, last = (
             shifted(task.cursors, share * task.width),

@@ -198,7 +198,7 @@ def test_wide_and_sparse(build):
         assert ts.maximize(build(matrix), k).value == k
         numpy_peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert numpy_peak < 100e6  # a few vectors of n numbers
+    assert numpy_peak < 80e6  # a few vectors of n numbers
     assert max(event.self_cpu_memory_usage for event in profile.events()) < 40e6
 
 

@@ -13,7 +13,7 @@ from ..compiler import compiled, routine
 from ..intrinsics import call, use_no_vectors
 from ..pairs import measure_for
 from ..reductions import tasks_for
-from ..tasks import Task, team_for
+from ..tasks import ROWS_APART, Task, team_for
 from . import close_calls, limits, searches
 from .ranking import LEAF, forget
 from .searches import end_lazy_step, sum_for
@@ -47,7 +47,7 @@ class CpuRunner:
     def __init__(self, course: Course) -> None:
         self.course, gains, width = course, course.gains, course.mask.shape[0]
         self.estimates = torch.from_numpy(np.empty(course.slots.shape[0]))
-        self.run = run = Run(team=team_for(width), width=width, mask=course.mask)
+        self.run = run = Run(team=team_for(0), width=width, mask=course.mask)
         run.search, run.slots = _SEARCHES[course.search].address, course.slots
         run.estimates, run.tie, run.drift = self.estimates, course.tie, course.drift
         run.factor, run.bonus, run.counted = gains.factor, gains.bonus, gains.counted
@@ -128,6 +128,9 @@ class CpuRunner:
         load.scale = np.ones(course.slots.shape[0])
         if course.search == "lazy" or course.drift or run.has_goal:
             run.some = tasks.summing(source, gains.gain, is_sample, True).over(rows, 0)
+        summing = run.everyone, run.some, run.fall
+        if any(task and task.kernel and task.axis == ROWS_APART for task in summing):
+            run.team = team_for(run.width)
 
     def _allow_for_rounding(self) -> None:
         run, origin = self.run, self.course.gains.origin
