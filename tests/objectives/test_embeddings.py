@@ -251,6 +251,28 @@ def test_negative_gains():
         ts.maximize(objective + ts.Coverage(np.eye(4)), 2, method=ts.MiniBatch(epsilon=0.1))
 
 
+@pytest.mark.parametrize(("similarity", "penalty"), [("cosine", 0.5), ("dot", 8), ("cosine", 60)])
+def test_a_cut_that_reads_only_a_shortlist(similarity, penalty):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(0.3, 1, (2100, 24)).astype(np.float32), rng.random(2100)
+    x[1000:1100] = x[:100]
+    unit = x / (np.linalg.norm(x.astype(float), axis=1)[:, None] if similarity == "cosine" else 1.0)
+    table = np.maximum(unit.astype(float) @ unit.T, 0)
+    gains, picks = weights @ table - penalty * table.diagonal(), [5]
+    gains[:3] = -np.inf
+    for _ in range(30):
+        gains -= 2 * penalty * table[picks[-1]]
+        gains[picks[-1]] = -np.inf
+        picks.append(int(np.argmax(gains >= gains.max() - 1e-9)))
+    cut = ts.GraphCut.from_embeddings(x, similarity, penalty=penalty, weights=weights)
+    result = ts.maximize(cut, 30, initial=[5], exclude=[0, 1, 2])
+    assert result.indices.tolist() == picks[1:]
+    assert penalty > 1 or result.oracle_calls < 30 * 2100 / 4
+    for method in (ts.Greedy("lazy"), ts.Greedy("full")):  # on what the first run has kept
+        again = ts.maximize(cut, 30, initial=[5], exclude=[0, 1, 2], method=method)
+        assert again.indices.tolist() == picks[1:]
+
+
 def test_a_large_symmetric_cut_and_its_neighbours():
     x, weights = plain.blobs(1100, 70), np.random.default_rng(0).random(1100)
     table = cosine_similarity(x.astype(float))

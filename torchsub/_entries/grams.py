@@ -19,6 +19,7 @@ from .similarities import Similarity
 from .space import coordinates
 
 _BAND = 128
+_AT_ONCE = 1 << 18  # coordinates
 
 
 class Gram(ABC):
@@ -140,6 +141,21 @@ class Vectors(Gram):
             return self.products(self.vectors(e))
         squares = self.kernels.against(self.points, self.vectors(e), "sqeuclidean")
         return squares.mul_(-(self.similarity.bandwidth**-2)).exp_()
+
+    def moments(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For products: Σᵢ weightᵢ·sᵢₑ, and at least Σᵢ weightᵢ·sᵢₑ², in n·d² operations."""
+        width = self.points.shape[1]
+        step, total = max(1, _AT_ONCE // width), self.scales.new_zeros(width)
+        places = [slice(start, start + step) for start in range(0, self.size, step)]
+        square = total.new_zeros((width, width))
+        for place in places:
+            x = self.vectors(place)
+            weighted = x if weights is None else x * weights[place, None]
+            square.addmm_(weighted.T, x)
+            total += weighted.sum(0)
+        square.diagonal().add_(2.0**-40 * square.trace())  # more than rounding can have taken
+        squares = [torch.linalg.vecdot(x @ square, x) for x in map(self.vectors, places)]
+        return self.products(total), torch.cat(squares)
 
     def among(self, ids: Tensor) -> Gram:
         return Vectors(self.points[ids], self.similarity)

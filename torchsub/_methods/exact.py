@@ -17,8 +17,10 @@ from .search import (
     check_search,
     search_for,
 )
+from .shortlist import ShortlistSearch
 
 _TINY_PASS = 25_000  # nanoseconds: less than it costs to avoid the pass
+_FEW = 20  # candidates to a pick, above which a shortlist may leave most of them out
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ def exact_step(run: Run, search: Search | None = None) -> Step:
 
 def _fastest_exact(run: Run) -> Search:
     traits = run.oracle.traits
+    is_short = run.problem.prices is None and _FEW * run.problem.steps < run.oracle.shape[1]
+    if is_short and (ceilings := run.oracle.ceilings()) is not None:
+        return ShortlistSearch(run, ceilings)
     if traits.pass_cost < _TINY_PASS:
         return FullSearch(run)
     search = UpdateSearch(run) if traits.updatable else LazySearch(run)

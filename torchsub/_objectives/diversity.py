@@ -130,7 +130,8 @@ class GraphCut(BuiltIn):
     ) -> GraphCut:
         """The similarities are those of the vectors in the rows of `x`. No matrix is stored.
 
-        The first run reads all pairs once. Each pick then costs n similarities.
+        The first run reads all pairs once, and each pick then costs n similarities. For a few picks
+        by cosine or dot product, a bound rules out most candidates unread.
 
         >>> import torchsub as ts
         >>> ts.maximize(ts.GraphCut.from_embeddings([[1, 0], [1, 1], [0, 1]]), 1).indices

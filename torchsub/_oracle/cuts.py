@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._entries.grams import Gram
+from .._entries.grams import Gram, Vectors
 from .._input.memory import Budget
 from .._process.progress import Progress
 from ..kernels import formulas
@@ -16,6 +18,8 @@ from ..kernels.sources import ROUNDING, Dense, Points, Rows, Source, select, wid
 from .whole import Tally, WholePart
 
 _BAND, _HEIGHT = 480, 3840  # candidates and rows of a tile of a symmetric table
+_WORTH_CEILINGS = 2000  # candidates
+_ONE_BY_ONE = 16  # columns that are faster to compute singly than by widening all the vectors
 
 
 class CutPart(WholePart):
@@ -23,7 +27,8 @@ class CutPart(WholePart):
     second sum alone.
     """
 
-    sums: Tensor | None = None  # of the columns
+    sums: Tensor | None = None  # of the columns; NaN for those that were never needed
+    highest = 0.0  # of the ceilings
 
     def __init__(
         self,
@@ -47,25 +52,49 @@ class CutPart(WholePart):
         self.traits = self.traits._replace(monotone=bool(monotone), rounded=rounded)
 
     def new_tally(self, gram: Gram) -> Tally:
-        return _Overlaps(gram, self.penalty)
+        return _Overlaps(gram, self.penalty, gram is self.gram and self.highest > 0)
 
     def base(self, ids: Tensor | None, exact: bool = False) -> Tensor | float:
         if not self.has_reward:
             return 0.0
+        if exact and ids is not None and len(ids) <= _ONE_BY_ONE and isinstance(self.gram, Vectors):
+            rows = (self.gram.row(e).clamp_(min=0) for e in ids.tolist())
+            sums = [row.sum() if self.shares is None else row @ self.shares for row in rows]
+            return torch.stack(sums) if sums else 0.0
         is_few = ids is not None and 4 * len(ids) < self.gram.size
         if (exact and self.traits.rounded) or (
             self.sums is None and is_few and not self.traits.rounded
         ):
             return self._column_sums(self.source.widened(), self.shares, ids)
-        if self.sums is None:
-            with Progress("adding up similarities"):
-                self.sums = self._all_sums()
-        return select(self.sums, ids)
+        sums = self.sums
+        if sums is None or (self.highest and select(sums, ids).isnan().any()):
+            sums = self.sums = self._more_sums(ids)
+        return select(sums, ids)
+
+    def ceilings(self) -> Tensor | None:
+        """Σᵢ wᵢ·(sᵢₑ)₊ is half of Σ wᵢ·sᵢₑ + Σ wᵢ·|sᵢₑ|, and by Cauchy–Schwarz the second sum is at
+        most √(Σ wᵢ · Σ wᵢ·sᵢₑ²). For products of vectors, a d × d matrix gives that for every e.
+        """
+        gram, shares = self.gram, self.shares
+        if not (
+            self.has_reward
+            and self.traits.is_on_host
+            and isinstance(gram, Vectors)
+            and gram.similarity.bandwidth is None
+            and gram.size > max(_WORTH_CEILINGS, 16 * gram.points.shape[1])
+        ):
+            return None
+        sums, squares = gram.moments(shares)
+        weight = gram.size if shares is None else shares.sum()
+        ceilings = (sums + (weight * squares).sqrt() * (1 + ROUNDING)) / 2
+        self.highest = float(ceilings.max())
+        return select(ceilings, self.order) if 0 < self.highest < math.inf else None
 
     def doubt(self) -> float:
         if not self.traits.rounded:
             return 0.0
-        top, size = torch.as_tensor(self.base(None)).max(), self.gram.size
+        size, highest = self.gram.size, self.gram.diagonal.new_tensor(self.highest)
+        top = torch.as_tensor(highest if self.highest else self.base(None)).max()
         weight = self.shares if self.shares is not None else top.new_ones(size)
         each = self.source.error(top / weight.sum().clamp(min=1e-300))
         return float(each * torch.linalg.vector_norm(weight) + top * ROUNDING / 64)
@@ -94,6 +123,14 @@ class CutPart(WholePart):
     def _column_sums(self, source: Source, weight: Tensor | None, ids: Tensor | None) -> Tensor:
         return self.kernels.gains(source, formulas.excess, Rows(self.gram.size, None, weight), ids)
 
+    def _more_sums(self, ids: Tensor | None) -> Tensor:
+        with Progress("adding up similarities"):
+            if not self.highest or ids is None or 2 * len(ids) > self.gram.size:
+                return self._all_sums()
+            sums = self.gram.diagonal * math.nan if self.sums is None else self.sums
+            new = ids[sums[ids].isnan()]
+            return sums.index_copy(0, new, self._column_sums(self.source, self.shares, new))
+
     def _all_sums(self) -> Tensor:
         """From half of the pairs, where computing an entry costs more than reading it twice."""
         source, size, shares = self.source, self.gram.size, self.shares
@@ -120,15 +157,47 @@ class CutPart(WholePart):
 
 
 class _Overlaps(Tally):
-    def __init__(self, gram: Gram, penalty: float) -> None:
+    """Picks are counted when gains are asked for: for a shortlist alone, while that will do."""
+
+    def __init__(self, gram: Gram, penalty: float, has_shortlist: bool) -> None:
         super().__init__()
-        self.gram, self.penalty, self.overlaps = gram, penalty, gram.diagonal.clamp(min=0)
+        self.gram, self.penalty, self.has_shortlist = gram, penalty, has_shortlist
+        self.whole = self.listed = _Counted(None, gram, gram.diagonal.clamp(min=0), 0)
 
     def add(self, pick: int) -> None:
-        row = self.gram.row(pick).clamp_(min=0)
-        self.overlaps += row + (
-            row if self.gram.is_symmetric else self.gram.column(pick).clamp_(min=0)
-        )
+        return
 
     def gains(self, candidates: Tensor | None) -> Tensor:
-        return select(self.overlaps, candidates) * -self.penalty
+        is_short = candidates is not None and 2 * len(candidates) < self.gram.size
+        if candidates is None or self.whole.picks or not (self.has_shortlist and is_short):
+            self.whole = self._caught_up(self.whole)
+            return select(self.whole.overlaps, candidates) * -self.penalty
+        ids, places = self.listed.ids, None
+        if ids is None or (ids is not candidates and not torch.isin(candidates, ids).all()):
+            if ids is not None and len(candidates) <= len(ids):  # no shortlist: those only grow
+                self.has_shortlist = False
+                return self.gains(candidates)
+            ids = candidates if (candidates.diff() > 0).all() else candidates.sort().values
+            self.listed = _Counted(ids, self.gram.among(ids), self.whole.overlaps[ids], 0)
+        if ids is not candidates:
+            places = torch.searchsorted(ids, candidates)
+        self.listed = self._caught_up(self.listed)
+        return select(self.listed.overlaps, places) * -self.penalty
+
+    def _caught_up(self, counted: _Counted) -> _Counted:
+        gram, (ids, among, overlaps, count) = self.gram, counted
+        for pick in self.picks[count:]:
+            if ids is not None and isinstance(gram, Vectors) and isinstance(among, Vectors):
+                row = among.products(gram.vectors(pick)).clamp_(min=0)
+            else:
+                row = gram.row(pick).clamp_(min=0)
+            column = row if gram.is_symmetric else gram.column(pick).clamp_(min=0)
+            overlaps = overlaps + (row + column)
+        return _Counted(ids, among, overlaps, len(self.picks))
+
+
+class _Counted(NamedTuple):
+    ids: Tensor | None  # None: all candidates
+    gram: Gram  # theirs
+    overlaps: Tensor
+    picks: int

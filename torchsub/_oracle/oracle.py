@@ -110,6 +110,12 @@ class Oracle:
             self.cache["grain"] = min(self.gather(min(grains, default=math.inf)))
         return self.cache["grain"]
 
+    def ceilings(self) -> Tensor | None:
+        """A bound on each candidate's gains, if one can be had for far less than they cost."""
+        factor, part = self.parts[0]
+        ceilings = part.ceilings() if self.is_plain and factor else None
+        return None if ceilings is None else factor * ceilings
+
     def total(self, measure: Callable[[Any], Tensor]) -> Tensor:
         """Sum `measure(terms)` over all rows of all parts."""
         pieces = (c * measure(piece) for c, part in self.parts for piece in part.open().pieces())

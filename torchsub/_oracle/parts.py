@@ -112,6 +112,10 @@ class Part(ABC):
         """What each candidate gains at least, after any set. For parts that are always read."""
         raise NotImplementedError
 
+    def ceilings(self) -> Tensor | None:
+        """See `Oracle.ceilings`."""
+        return None
+
     def require_defined(self, picks: Tensor) -> None:
         """Raise if this set has no value."""
         return
