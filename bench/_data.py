@@ -3,11 +3,13 @@
 import gzip
 import os
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchsub import datasets
@@ -59,6 +61,37 @@ def uber() -> datasets.Pickups:
 
 def retail() -> csr_array:
     return datasets.load_baskets(find("fimi/retail.dat.gz")).incidence
+
+
+def tsplib(name: str) -> np.ndarray:
+    """The floors of the Euclidean distances between an instance's points."""
+    with gzip.open(find(f"tsplib/{name}.tsp.gz"), "rt") as file:
+        lines = file.read().partition("NODE_COORD_SECTION")[2].replace("EOF", "").split()
+    points = np.array(lines, float).reshape(-1, 3)[:, 1:]
+    bands = np.array_split(points, 1 + len(points) // 1000)
+    return np.concatenate([np.floor(cdist(band, points)).astype(np.float32) for band in bands])
+
+
+def best_known(name: str) -> dict[int, float]:
+    """The least p-median cost that is known, for each p."""
+    rows = (line.split(",") for line in find("tsplib/pmedian.csv").read_text().splitlines())
+    return {int(p): float(best) for instance, p, best, *_ in rows if instance == name}
+
+
+def set_cover(name: str) -> tuple[csr_array, np.ndarray]:
+    """An OR-Library instance and its prices. The railway files list each column's rows."""
+    with gzip.open(find(f"setcover/{name}.txt.gz"), "rt") as file:
+        numbers = map(int, file.read().split())
+    size, width, is_rail = next(numbers), next(numbers), name.startswith("rail")
+    prices, lists = list(islice(numbers, 0 if is_rail else width)), []
+    for _ in range(width if is_rail else size):
+        prices += islice(numbers, is_rail)
+        lists.append(list(islice(numbers, next(numbers))))
+    members, starts = np.concatenate(lists) - 1, np.cumsum([0, *map(len, lists)])
+    matrix = csr_array(
+        (np.ones(len(members)), members, starts), (len(lists), size if is_rail else width)
+    )
+    return csr_array(matrix.T) if is_rail else matrix, np.array(prices, float)
 
 
 def pmed(number: int) -> tuple[np.ndarray, int, int]:

@@ -19,7 +19,7 @@ from . import reference, status
 from .batches import Problems
 from .blocks import Bars, Blocks, Served
 from .formulas import Formula, identity, is_compilable
-from .runs import Course, Purse, Quota, Runner
+from .runs import Course, Runner
 from .sources import Columns, Points, Rows, Source, Sparse, Tiled, wide
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "cuda"}
@@ -205,22 +205,6 @@ class Backend:
     def runner(self, course: Course, steps: int) -> Runner | None:
         """What takes about so many greedy steps in compiled code, where that would be faster."""
         return _load(self.name).runner(course, steps)
-
-    def swapped(
-        self,
-        pairs: Columns,
-        worth: ndarray,
-        bonus: ndarray,
-        picks: ndarray,
-        fixed: int,
-        limits: list[Quota | Purse],
-        sweeps: int,
-    ) -> tuple[ndarray, float]:
-        """Raise Σᵢ worthᵢ · maxₑ xᵢₑ + Σₑ bonusₑ by swaps, and say by how much. On the host only.
-
-        The first `fixed` picks stay, and `limits` is what all the picks leave.
-        """
-        return _load(self.name).swapped(pairs, worth, bonus, picks, fixed, limits, sweeps)
 
     def select(self, problems: Problems) -> Tensor:
         """Return the (B, k) picks of exact greedy, with −1 where there is none to make."""

@@ -7,7 +7,6 @@ from .blocks.serving import serve
 from .pairs import against
 from .reductions import entries, fold, gains
 from .runs.runner import runner
-from .swaps import swapped
 from .transpose import transpose
 from .vectors import all_within, best, count_reaching, raise_by_column, raise_state, rivals
 
@@ -27,6 +26,5 @@ __all__ = [
     "runner",
     "select_batch",
     "serve",
-    "swapped",
     "transpose",
 ]

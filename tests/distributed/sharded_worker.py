@@ -16,7 +16,7 @@ import torch.distributed as dist
 import torchsub as ts
 from torchsub._methods import exact
 from torchsub._objectives.base import oracle_of
-from torchsub._optimum import neighborhoods
+from torchsub._optimum import neighborhoods, on_pairs, sampled
 from torchsub._oracle.statistics import importance_of
 
 SCENARIO, RANK, RANKS, FOLDER = sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4])
@@ -138,6 +138,24 @@ def levels():
         ts.Sharded(ts.GraphCut(np.eye(3)))
 
 
+def samples():
+    whole, sharded = BUILDERS[0](slice(None)), ts.Sharded(BUILDERS[0](MINE))
+    start, best = ts.evaluate(sharded, range(5)), ts.refine(ts.maximize(whole, 5), 4, seed=0)
+    on_pairs._MANY_ROWS = on_pairs._DEAR_PASS = 0
+    on_pairs._SAMPLE, sampled._SAMPLE, sampled._POOL = 4000, 6000, 20_000
+    better = ts.refine(start, 4, seed=0)
+    proof = ts.certify(better, steps=30, confidence=0.999)
+    assert everyone((better.indices.tolist(), proof)) == [(better.indices.tolist(), proof)] * RANKS
+    assert 0.85 * best.cost < proof.cost_lower_bound < best.cost <= better.cost < 1.02 * best.cost
+
+    covers = ts.Sharded(ts.Coverage(MATRIX[MINE])), ts.Coverage(MATRIX)
+    options = {"target": 0.8 * ROWS, "constraint": ts.Knapsack(np.arange(30) % 7 + 1, np.inf)}
+    ours, alone = (ts.refine(ts.maximize(f, **options)) for f in covers)
+    assert ours.indices.tolist() == alone.indices.tolist()
+    bounds = [ts.certify(result, steps=10).spend_lower_bound for result in (ours, alone)]
+    assert bounds[0] == bounds[1] > 0
+
+
 def everyone(value):
     values = [None] * RANKS
     dist.all_gather_object(values, value)
@@ -201,6 +219,7 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", (FOLDER / "store").as_uri(), timedelta(seconds=240), RANKS, RANK
     )
-    {"answers": answers, "faults": faults, "levels": levels}.get(SCENARIO, lost)()
+    for scenario in SCENARIO.split("+"):  # those that share a job share its start-up
+        {f.__name__: f for f in (answers, faults, levels, samples)}.get(scenario, lost)()
     print("finished", flush=True)
     os._exit(0)  # a broken group cannot be shut down in order

@@ -13,7 +13,7 @@ import torchsub as ts
 
 @pytest.mark.parametrize(
     ("scenario", "ranks"),
-    [("answers", 3), ("levels", 3), ("faults", 3), ("killed", 2), ("stuck", 2)],
+    [("answers", 3), ("faults+levels+samples", 3), ("killed", 2), ("stuck", 2)],
 )
 def test_job(tmp_path, scenario, ranks):
     command = sys.executable, Path(__file__).with_name("sharded_worker.py"), scenario

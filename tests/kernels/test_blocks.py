@@ -6,8 +6,8 @@ import torch
 from scipy.spatial.distance import cdist
 
 from torchsub._methods.levels.graph import listed
-from torchsub.kernels import links
-from torchsub.kernels.backend import Backend, choose
+from torchsub.kernels import graphs, links
+from torchsub.kernels.backend import choose
 from torchsub.kernels.blocks import Bars, Blocks
 from torchsub.kernels.sources import Columns, Points, Rows, Sites
 
@@ -79,7 +79,7 @@ def test_swaps_gain_what_they_say(seed):
     def value(picks):
         return worth @ table[:, picks].max(1) + bonus[picks].sum()
 
-    picks, gain = Backend("numba").swapped(pairs, worth, bonus, start, 2, [], 20)
+    picks, gain = graphs.swapped(pairs, worth, bonus, start, 2, [], 20)
     assert picks[:2].tolist() == [0, 1] and len(set(picks)) == 7
     assert 0 < gain == pytest.approx(value(picks) - value(start))
     others = set(range(30)) - set(picks)

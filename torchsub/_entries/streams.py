@@ -39,10 +39,18 @@ class Stream(Tiled):
 
     def read(self, name: str, ids: Tensor, columns: Tensor | None = None) -> Tensor:
         """Return a copy of these rows, where the data is."""
-        rows = ids.cpu().numpy()
-        with _no_read_ahead(self.data, rows):
+        rows, data = ids.cpu().numpy(), self.data
+        with _no_read_ahead(data, rows):
+            # It is several times as fast for short rows, but would copy any other layout whole.
+            if (
+                columns is None
+                and isinstance(data, np.ndarray)
+                and data.flags.c_contiguous
+                and data.flags.aligned
+            ):
+                return matrices.as_tensor(name, np.asarray(data).take(rows, 0))
             places = rows if columns is None else (rows[:, None], columns.cpu().numpy())
-            return matrices.as_tensor(name, self.data[places])
+            return matrices.as_tensor(name, data[places])
 
 
 class StreamedMatrix(Stream):

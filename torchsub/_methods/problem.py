@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor
 from .._constraints.base import Limits, limits_of
 from .._input import checks
 from .._oracle.oracle import Oracle
+from ..kernels.runs import Quota
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Problem:
         total = self.spending
         return None if total is None else total.clamp(min=1e-18 * (float(total.max()) or 1))
 
+    def spend(self, new: Tensor) -> float:
+        """The price of `initial` and `new` together, or without prices the number of new picks."""
+        price = self.spending
+        return len(new) if price is None else float(price[torch.cat([self.initial, new])].sum())
+
     def settings(self) -> dict[str, Any]:
         """What must be the same wherever it is posed."""
         return {
@@ -78,6 +85,19 @@ class Problem:
         if self.limits is not None:
             self.limits.narrow(picks, among)
         return among
+
+    def allows(self, picks: Tensor) -> bool:
+        """Whether the constraint holds for these distinct picks."""
+        if self.limits is None:
+            return True
+        if (tallies := self.limits.tallies()) is None:
+            return self.first_breach(picks) is None
+        return all(
+            bool((x.classes[picks].flatten().bincount(minlength=len(x.room)) <= x.room).all())
+            if isinstance(x, Quota)
+            else math.fsum(x.costs[picks].tolist()) <= x.budget
+            for x in tallies
+        )
 
     def first_breach(self, picks: Tensor) -> int | None:
         """The place of the first pick that cannot join those before it, if there is one."""

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from .._methods.base import Run
 from .._methods.levels.draws import fair_share
-from .._methods.levels.greedy import limits_after
+from .._methods.levels.greedy import limits_after, tallies_on_host
 from .._methods.levels.survey import Survey
 from .._oracle.field import Field, located_part
 from .._oracle.sampling import upload
 from .._process.progress import Progress
-from ..kernels.backend import Backend
+from ..kernels import graphs
 from .swaps import PlainSwaps
 
 _LEAST_PICKS = 48
@@ -100,8 +100,8 @@ class NeighborhoodSwaps(PlainSwaps):
         graph = survey.graph_for_swaps(chances, stake, self.allowed)
         place = np.empty(len(self.allowed), np.int64)
         place[graph.candidates] = np.arange(len(graph.candidates))
-        limits = limits_after(self.run, picks, graph.candidates)
-        found, _ = Backend("numba").swapped(
+        limits = limits_after(tallies_on_host(self.problem), picks, graph.candidates)
+        found, _ = graphs.swapped(
             graph.pairs, graph.worth, graph.bonus, place[picks], fixed, limits, _SWEEPS
         )
         return graph.candidates[found]

@@ -15,9 +15,7 @@ from .._oracle.batch import Batch, everything
 from .._oracle.best import best_rule_part
 from .._oracle.oracle import Oracle
 from .._oracle.parts import OwnPart
-from .._process.progress import Progress
 from ..kernels.sources import wide
-from .relaxation import Lagrangian, Relaxation
 
 _MOST_PREFIXES = 20
 
@@ -30,11 +28,8 @@ class Plane(NamedTuple):
     magnitude: float  # of the terms that were added up for `base`, which sizes its rounding error
 
 
-def planes_for(
-    oracle: Oracle, relaxation: Relaxation, picks: Tensor, steps: int
-) -> Iterator[Plane]:
-    """From the result and some of its prefixes, or from the best multipliers that are found."""
-    problem = relaxation.problem
+def prefix_planes(oracle: Oracle, problem: Problem, picks: Tensor, steps: int) -> Iterator[Plane]:
+    """From the result, and where there are no multipliers to tighten, from some of its prefixes."""
     has_duals = best_rule_part(oracle) is not None
     start = len(problem.initial)
     first = min(len(picks), max(start, int(oracle.merit_of(0.0) != 0)))
@@ -45,15 +40,6 @@ def planes_for(
     ):
         if (plane := _after(oracle, picks[:length], start)).base < math.inf:
             yield plane
-    if has_duals and steps and len(picks) > start:
-        best = None
-        with Progress("tightening the bound", total=steps + 1) as progress:
-            for dual in Lagrangian(relaxation, problem.oracle.unguided()).descend(picks, steps):
-                best = dual if best is None or dual.bound < best.bound else best
-                progress.advance()
-        assert best is not None
-        best = Lagrangian(relaxation, oracle).evaluate(best.multipliers)
-        yield Plane(best.base, best.gains, best.magnitude)
 
 
 def _after(oracle: Oracle, picks: Tensor, start: int) -> Plane:

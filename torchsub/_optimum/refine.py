@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import torch
@@ -15,23 +15,20 @@ from .._process.progress import Progress
 from .._runs.greedy import Trail
 from .._runs.result import Result, record_of
 from .._runs.solve import solve
-from . import neighborhoods
-from .relaxation import Lagrangian, Relaxation
-from .swaps import PlainSwaps, TrackedSwaps, swaps_for
+from . import covers, neighborhoods, on_pairs
+from .swaps import PlainSwaps, swaps_for
 from .thrift import cheapened
-
-_DUAL_STEPS_PER_START = 20
-_MOST_DUAL_STEPS = 400
 
 
 def refine(
     result: Result, restarts: int = 0, seed: int | None = None, *, progress: bool | None = None
 ) -> Result:
-    """Improve `result` by swapping one pick at a time, on all rows. It never gets worse.
+    """Improve `result` by swapping one pick at a time. It never gets worse.
 
     The constraint, the starting set and `exclude` are kept. Facility location and coverage score
-    every swap in one pass; other objectives take a pass for each pick. Once a target is reached,
-    better means cheaper: the target is kept, and the price or the number of picks is lowered.
+    every swap in one pass, or search a sample if there are millions of rows; other objectives take
+    a pass for each pick. Once a target is reached, better means cheaper: the target is kept, and
+    the price or the number of picks is lowered.
 
     >>> import torchsub as ts
     >>> objective = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
@@ -40,9 +37,9 @@ def refine(
     (5.0, 6.0)
 
     Args:
-        restarts: further starts, from the Lagrangian relaxation's own solutions where there are
-            any, and from random changes to the best set so far.
-        seed: for those changes.
+        restarts: further starts. Facility location and coverage take them from the Lagrangian
+            relaxation, and recombine what they find; others change the best set at random.
+        seed: for the restarts.
         progress: as for `maximize`.
     """
     problem, best = record_of(result)
@@ -57,27 +54,66 @@ def refine(
             has_target = problem.target is not None
             return has_target and run.reaches(oracle.value(torch.cat([problem.initial, picks])))
 
+        if is_enough(best) and (cover := covers.cheapest(run, best, restarts)) is not None:
+            return Result(run, result.method, Trail(cover))
         if len(best) and (problem.spending is None or not is_enough(best)):
-            if neighborhoods.suits(run, len(best)):
-                near = neighborhoods.NeighborhoodSwaps(run, len(best))
-                best = near.descend(best)
-                if restarts or not problem.takes_every_step:
-                    best = _search(near, best, restarts)
+            if on_pairs.needs_sample(run, len(best)) and not neighborhoods.suits(run, len(best)):
+                found = on_pairs.improved(run, best, restarts).picks
+                if problem.target is None:
+                    return _no_worse(result, run, found)
+                merits = [oracle.merit(torch.cat([problem.initial, x])) for x in (best, found)]
+                best = found if merits[1] > merits[0] else best
             else:
-                best = _search(swaps_for(run, len(best)), best, restarts)
+                best = _improved(run, best, restarts)
         if is_enough(best):
             best = cheapened(run, best)
+            while problem.spending is None and len(best) > 1:
+                if not is_enough(fewer := _improved(run, best[:-1], restarts)):
+                    break
+                best = cheapened(run, fewer)
         return Result(run, result.method, Trail(best))
+
+
+def _no_worse(old: Result, run: Run, picks: Tensor) -> Result:
+    """Let all rows judge picks that a sample chose. What is read stays with the result."""
+    problem, before = record_of(old)
+    if not torch.equal(picks.sort().values, before.sort().values):
+        new = Result(run, old.method, Trail(picks))
+        if old.cost is None:
+            is_better = new.value > old.value
+        elif math.isinf(old.cost) and new.cost == old.cost:
+            merits = [run.oracle.merit(torch.cat([problem.initial, x])) for x in (before, picks)]
+            is_better = merits[1] > merits[0]
+        else:
+            is_better = new.cost is not None and new.cost < old.cost
+        if is_better:
+            return new
+    same = Result(run, old.method, Trail(before))
+    vars(same).update({name: x for name, x in vars(old).items() if name in ("cost", "value")})
+    return same
+
+
+def _improved(run: Run, picks: Tensor, restarts: int) -> Tensor:
+    """Swap on the pairs that matter where that pays, and see to what it leaves open."""
+    is_large = neighborhoods.suits(run, len(picks))
+    if on_pairs.suits(run, len(picks), restarts, is_large):
+        found, is_final, has_restarted = on_pairs.improved(run, picks, restarts)
+        restarts *= not has_restarted
+        if is_final and not restarts:
+            return found
+        merits = [run.oracle.merit(torch.cat([run.problem.initial, x])) for x in (picks, found)]
+        picks = found if merits[1] > merits[0] else picks
+    if not is_large:
+        return _search(swaps_for(run, len(picks)), picks, restarts)
+    near = neighborhoods.NeighborhoodSwaps(run, len(picks))
+    picks = near.descend(picks)
+    return _search(near, picks, restarts) if restarts or not run.problem.takes_every_step else picks
 
 
 def _search(swaps: PlainSwaps, best: Tensor, restarts: int) -> Tensor:
     run, top = swaps.run, swaps.merit(best)
-    hints: Iterator[Tensor] = iter(())
     for attempt in range(1 + restarts):
-        if attempt == 1 and isinstance(swaps, TrackedSwaps) and run.problem.takes_every_step:
-            hints = _dual_starts(run, best, (restarts + 1) // 2)
-        start = best if not attempt else next(hints, None)
-        picks = swaps.descend(_shaken(run, best) if start is None else start)
+        picks = swaps.descend(_shaken(run, best) if attempt else best)
         while len(filled := _filled(run, picks)) > len(picks):
             picks = swaps.descend(filled)
         # A descent only makes swaps that gain, even where the values are too large to show it.
@@ -85,26 +121,6 @@ def _search(swaps: PlainSwaps, best: Tensor, restarts: int) -> Tensor:
         if value > top + (-noise if not attempt and swaps.is_blind(noise) else noise):
             best, top = picks, value
     return best
-
-
-def _dual_starts(run: Run, picks: Tensor, count: int) -> Iterator[Tensor]:
-    """The sets that the relaxation chose at its best bounds. Under a matroid they are feasible."""
-    problem = run.problem
-    steps = min(_MOST_DUAL_STEPS, _DUAL_STEPS_PER_START * (count + 4))
-    dual = Lagrangian(Relaxation(problem, len(picks)), run.oracle.unguided())
-    bounds: dict[tuple[int, ...], float] = {}
-    for step in dual.descend(torch.cat([problem.initial, picks]), steps):
-        run.calls = run.calls + dual.terms.rows.size * run.oracle.shape[1]
-        chosen = tuple(step.shares.nonzero()[:, 0].tolist())
-        if len(chosen) == len(picks) and _is_feasible(run, chosen):
-            bounds[chosen] = min(step.bound, bounds.get(chosen, step.bound))
-    return (picks.new_tensor(chosen) for chosen in sorted(bounds, key=bounds.__getitem__)[:count])
-
-
-def _is_feasible(run: Run, chosen: tuple[int, ...]) -> bool:
-    problem = run.problem
-    picks = torch.cat([problem.initial, problem.initial.new_tensor(chosen)])
-    return problem.limits is None or problem.first_breach(picks) is None
 
 
 def _shaken(run: Run, picks: Tensor) -> Tensor:
@@ -128,8 +144,7 @@ def _filled(run: Run, picks: Tensor) -> Tensor:
     room, least = problem.steps - len(picks), None if run.oracle.traits.monotone else 0.0
     rest = Run(replace(problem, k=room, steps=room, initial=taken, min_gain=least), 0)
     with Progress("filling") as progress:
-        more = solve(rest, None if neighborhoods.suits(run, len(taken)) else Greedy(), progress)[
-            1
-        ].picks
+        method = None if neighborhoods.suits(run, len(taken)) else Greedy()
+        more = solve(rest, method, progress)[1].picks
     run.calls = run.calls + rest.calls
     return torch.cat([picks, more])

@@ -123,9 +123,13 @@ class DistancePart(ServingPart):
                 return total + math.inf
         return total + 0.0  # no negative zero
 
+    @property
+    def has_named_metric(self) -> bool:
+        return self.fingerprint is not None and not self.routes.raw.may_be_infinite
+
     def is_signed(self) -> bool:
         """Whether some distance is negative, as given ones and a function's can be."""
-        if self.fingerprint is not None and not self.routes.raw.may_be_infinite:
+        if self.has_named_metric:
             return False
         rows = Rows(self.shape[0])
         out = torch.zeros(rows.size, dtype=wide(self.device), device=self.device)

@@ -136,6 +136,14 @@ class Oracle:
         """One figure for each share of the rows."""
         return self.ranks.gather(figure)
 
+    def same(self, figure: Any) -> Any:
+        """The first share's figure, where processors that round differently could disagree."""
+        return self.gather(figure)[0]
+
+    @property
+    def place_in_gather(self) -> int:
+        return self.ranks.rank
+
     @contextmanager
     def call(self, doing: str, progress: bool | None = None) -> Iterator[Progress]:
         """Enclose a public call. It is displayed once, and an error in it is raised everywhere."""
@@ -152,7 +160,7 @@ class Oracle:
         """The given seed, or else one from torch's global generator."""
         if seed is not None:
             return checks.integer("seed", seed, 0)
-        return self.gather(int(torch.randint(2**62, (), device="cpu")))[0]
+        return self.same(int(torch.randint(2**62, (), device="cpu")))
 
     def row_rng(self, *seed: int) -> np.random.Generator:
         """A stream for sampling the rows that are held here, independent of any other share's."""

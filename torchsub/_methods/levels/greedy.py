@@ -9,26 +9,36 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels import formulas, states
+from ...kernels import formulas, graphs, states
 from ...kernels.runs import Course, Gains, Position, Purse, Quota
 from ...kernels.sources import Columns, Rows
 from ..base import Run
+from ..problem import Problem
 from .graph import HOST, Graph
 
 _SLICE = 1024  # steps between two chances for Ctrl-C
 
 
-def limits_after(run: Run, picks: ndarray, candidates: ndarray) -> list[Quota | Purse]:
-    """What the constraint leaves after `picks`, for these candidates."""
+def tallies_on_host(problem: Problem) -> list[Quota | Purse]:
+    return [
+        Quota(x.classes.cpu(), x.room.cpu())
+        if isinstance(x, Quota)
+        else x._replace(costs=x.costs.cpu())
+        for x in (problem.limits and problem.limits.tallies()) or []
+    ]
+
+
+def limits_after(
+    tallies: list[Quota | Purse], picks: ndarray, candidates: ndarray
+) -> list[Quota | Purse]:
+    """What they leave after `picks`, for these candidates."""
     limits: list[Quota | Purse] = []
-    for limit in (run.problem.limits and run.problem.limits.tallies()) or []:
-        each = limit[0].cpu().numpy()
+    for limit in tallies:
+        each = limit[0].numpy()
         theirs = torch.from_numpy(each[candidates])
         if isinstance(limit, Quota):
-            room = limit.room.cpu().numpy() - np.bincount(
-                each[picks].ravel(), minlength=len(limit.room)
-            )
-            limits.append(Quota(theirs, torch.from_numpy(room)))
+            used = np.bincount(each[picks].ravel(), minlength=len(limit.room))
+            limits.append(Quota(theirs, torch.from_numpy(limit.room.numpy() - used)))
         else:
             limits.append(Purse(theirs.double(), limit.budget, each[picks].tolist()))
     return limits
@@ -54,7 +64,7 @@ def picks_on(
         torch.from_numpy(np.empty(steps, np.int64)),
         torch.from_numpy(np.ones(len(candidates), bool)),
         None if price is None else price.cpu().double()[torch.from_numpy(candidates)],
-        limits_after(run, picks, candidates),
+        limits_after(tallies_on_host(run.problem), picks, candidates),
         run.tie,
         0.0,
         0.0,
@@ -84,8 +94,8 @@ def polished(
     pairs, candidates, worth, bonus = graph
     place = np.empty(run.oracle.shape[1], np.int64)
     place[candidates] = np.arange(len(candidates))
-    limits = limits_after(run, np.append(picks, found), candidates)
-    best = np.sort(HOST.swapped(pairs, worth, bonus, place[found], 0, limits, sweeps)[0])
+    limits = limits_after(tallies_on_host(run.problem), np.append(picks, found), candidates)
+    best = np.sort(graphs.swapped(pairs, worth, bonus, place[found], 0, limits, sweeps)[0])
     theirs = Columns(pairs.starts[best], pairs.stops[best], pairs.rows, pairs.values, len(worth))
     graph = Graph(theirs, candidates[best], worth, bonus[best])
     return picks_on(run, graph, None, picks, len(best), math.inf, None)

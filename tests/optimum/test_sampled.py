@@ -1,0 +1,180 @@
+"""Bounds and swaps from a sample of rows, against brute force on all of them."""
+
+from itertools import combinations
+
+import numpy as np
+import plain
+import pytest
+import scipy.sparse
+from scipy.spatial.distance import cdist
+
+import torchsub as ts
+from torchsub._optimum import on_pairs, sampled
+
+
+@pytest.fixture
+def small_samples(monkeypatch):
+    def resize(sample, pool):
+        monkeypatch.setattr(sampled, "_SAMPLE", sample)
+        monkeypatch.setattr(sampled, "_POOL", pool)
+
+    return resize
+
+
+def least_cost(distances, weights, k, allowed=lambda s: True):
+    sets = filter(allowed, combinations(range(distances.shape[1]), k))
+    return min(weights @ distances[:, s].min(1) for s in sets)
+
+
+def awkward(kind, rng, rows):
+    points, weights = rng.normal(size=(rows, 2)), np.ones(rows)
+    if kind == "heavy tails":
+        points = rng.standard_t(2.2, (rows, 2))
+    elif kind == "rare far rows":
+        points[:8] *= 40
+    elif kind == "rare heavy rows":
+        weights = 1 + rng.pareto(1.1, rows)
+    return points, rng.normal(size=(6, 2)), weights
+
+
+@pytest.mark.parametrize("kind", ["light tails", "heavy tails", "rare far rows", "rare heavy rows"])
+def test_a_bound_is_false_no_more_often_than_it_says(small_samples, kind):
+    small_samples(300, 1500)
+    false, shares = 0, []
+    for instance in range(3):
+        points, sites, weights = awkward(kind, np.random.default_rng(instance), 6000)
+        best = least_cost(cdist(points, sites, "sqeuclidean"), weights, 2)
+        objective = ts.FacilityLocation.from_points(points, sites, weights=weights)
+        # No bound exceeds its result's cost, so the worst set puts it to the hardest test.
+        sets = (ts.evaluate(objective, s) for s in combinations(range(6), 2))
+        for result in (max(sets, key=lambda x: x.cost), ts.maximize(objective, 2)):
+            for seed in range(10):
+                proof = ts.certify(result, steps=15, confidence=0.9, seed=seed)
+                assert proof.confidence == 0.9
+                false += proof.cost_lower_bound > best * (1 + 1e-12)
+                shares.append(proof.cost_lower_bound / best)
+    assert false <= len(shares) / 10
+    assert np.median(shares) > (0.7 if kind == "light tails" else 0.2)
+
+
+def test_the_inequality_is_sharp_enough_to_fail():
+    """A bound that never fails proves little. At even odds, this one must, now and then."""
+    rng = np.random.default_rng(0)
+    loss, chance, surprise = rng.exponential(size=4000), np.full(4000, 0.1), np.log(2)
+    stage = sampled.Stage.best(loss - 1, chance, chance, surprise, 0.05)
+    kept = rng.random((500, 4000)) < chance
+    bounds = 4000 + kept @ stage.counted(loss - 1, chance) - surprise / stage.pace
+    assert 0.02 < (bounds > loss.sum()).mean() <= 0.5
+
+
+@pytest.mark.parametrize("storage", ["points", "mapped", "matrix", "signed", "sparse"])
+def test_costs_with_weights_and_a_partition(backend, small_samples, tmp_path, storage):
+    small_samples(4000, 12_000)
+    rng = np.random.default_rng(0)
+    points, sites, weights = rng.random((20_000, 2)), rng.random((7, 2)), rng.integers(0, 4, 20_000)
+    distances = cdist(points, sites) - 0.1 * (storage == "signed")
+    if storage in ("points", "mapped"):
+        points = plain.mapped(tmp_path, points) if storage == "mapped" else points
+        objective = ts.FacilityLocation.from_points(points, sites, "euclidean", weights=weights)
+    else:
+        held = scipy.sparse.csr_array(distances) if storage == "sparse" else distances
+        objective = ts.FacilityLocation.from_distances(held, weights=weights)
+    groups = np.arange(7) % 2
+    result = ts.maximize(objective, 3, constraint=ts.Partition(groups, [1, 2]), exclude=[6])
+    best = least_cost(distances[:, :6], weights, 3, lambda s: groups[list(s)].sum() == 2)
+    proof = ts.certify(result, steps=40, confidence=0.999, seed=1)
+    assert 0.85 * best < proof.cost_lower_bound <= best
+    assert proof.gap == pytest.approx(result.cost / proof.cost_lower_bound - 1)
+    assert proof.upper_bound >= result.value + result.cost - best
+    assert proof == ts.certify(result, steps=40, confidence=0.999, seed=1)
+    assert repr(proof).endswith("confidence=0.999)")
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "similarity", "held"])
+def test_values_and_spending(backend, small_samples, kind):
+    small_samples(4000, 12_000)
+    rng = np.random.default_rng(1)
+    matrix = (rng.random((20_000, 7)) < np.linspace(0.1, 0.5, 7)) * 1.0
+    floor, cap = np.zeros(20_000), np.full(20_000, 9.0)
+    if kind in ("dense", "sparse"):
+        objective = ts.Coverage(plain.STORAGES[kind](matrix))
+    else:
+        matrix *= 3 * rng.random(matrix.shape)
+        if kind == "held":
+            floor, cap = rng.random(20_000), 1 + 3 * rng.random(20_000)
+        bounds = {"floor": floor, "cap": cap} if kind == "held" else {}
+        objective = ts.FacilityLocation(matrix, **bounds)
+
+    def f(picks):
+        return (matrix[:, list(picks)].max(1, initial=0).clip(floor, cap) - floor).sum()
+
+    best = plain.optimum(f, 7, 2, initial=[0])
+    options = {"steps": 40, "confidence": 0.999, "seed": 0}
+    proof = ts.certify(ts.maximize(objective, 2, initial=[0]), **options)
+    assert (
+        best
+        <= proof.upper_bound
+        < 1.1 * ts.certify(ts.maximize(objective, 2, initial=[0])).upper_bound
+    )
+    target = 0.9 * f(range(7))
+    least = -plain.optimum(lambda s: -len(s), 7, 7, lambda s: f(s) >= target)
+    assert (
+        2 <= ts.certify(ts.maximize(objective, target=target), **options).spend_lower_bound <= least
+    )
+
+
+def test_few_rows_are_all_read():
+    result = ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3}, {4}]), 2)
+    assert ts.certify(result, confidence=0.9) == ts.certify(result)
+    assert ts.certify(result, confidence=0.9).confidence == 1
+
+
+def test_the_work_does_not_grow_with_the_rows(small_samples):
+    small_samples(500, 2000)
+    counts = []
+
+    def metric(points, sites):
+        counts[-1] += len(points) * len(sites)
+        return cdist(points, sites)
+
+    for rows in (10_000, 200_000):
+        counts.append(0)
+        points = np.random.default_rng(0).random((rows, 2))
+        result = ts.evaluate(ts.FacilityLocation.from_points(points, points[:9], metric), [0, 1])
+        ts.certify(result, steps=5, confidence=0.9, seed=0)  # the cost, and the top entry
+        counts[-1] = 0
+        ts.certify(result, steps=5, confidence=0.9, seed=1)
+    assert 0 < counts[1] < 1.5 * counts[0]
+
+
+@pytest.mark.parametrize("confidence", [0, 99.9, -1, float("nan")])
+def test_a_confidence_is_a_chance(confidence):
+    with pytest.raises(ValueError, match="confidence"):
+        ts.certify(ts.maximize(ts.Coverage(np.eye(3)), 1), confidence=confidence)
+
+
+def test_other_objectives_say_why_they_cannot_be_sampled():
+    with pytest.raises(ValueError, match="facility location or coverage"):
+        ts.certify(ts.maximize(ts.ConcaveSum(np.eye(3)), 1), confidence=0.9)
+
+
+@pytest.mark.parametrize("rows_a_pick", [2, 1000])
+def test_swaps_on_a_sample_never_make_a_set_worse(backend, monkeypatch, rows_a_pick):
+    for name, size in {
+        "MANY_ROWS": 0,
+        "DEAR_PASS": 0,
+        "SAMPLE": 0,
+        "ROWS_A_PICK": rows_a_pick,
+    }.items():
+        monkeypatch.setattr(on_pairs, f"_{name}", size)
+    points, sites, _ = awkward("heavy tails", np.random.default_rng(0), 20_000)
+    distances = cdist(points, sites, "sqeuclidean")
+    objective = ts.FacilityLocation.from_points(points, sites)
+    best = least_cost(distances, np.ones(20_000), 2)
+    for picks in combinations(range(6), 2):
+        start = ts.evaluate(objective, picks)
+        refined = ts.refine(start, 2, seed=0)
+        assert refined.cost == pytest.approx(distances[:, refined.indices.tolist()].min(1).sum())
+        assert refined.cost <= start.cost
+        assert rows_a_pick < 1000 or refined.cost < 1.02 * best
+        assert refined.oracle_calls < distances.size
