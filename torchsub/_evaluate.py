@@ -16,11 +16,12 @@ from ._runs.result import Result
 def evaluate(objective: Objective, indices: Any, *, constraint: Constraint | None = None) -> Result:
     """Return anyone's selection as a `Result`, to read its cost, to refine it or to certify it.
 
-    >>> import torchsub as ts
-    >>> objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
-    >>> mine = ts.evaluate(objective, [0, 1])
-    >>> mine.cost, ts.refine(mine).cost
-    (1390.0, 31.0)
+    Examples:
+        >>> import torchsub as ts
+        >>> objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
+        >>> mine = ts.evaluate(objective, [0, 1])
+        >>> mine.cost, ts.refine(mine).cost
+        (1390.0, 31.0)
 
     Args:
         indices: distinct candidates, by position or by labels that are not integers.

@@ -28,9 +28,10 @@ def farthest_first(
     twice the least possible (Gonzalez, 1985). Outliers are picked first. Ties go to the lowest
     index, so without `initial` the first pick is point 0.
 
-    >>> import torchsub as ts
-    >>> ts.farthest_first([[0], [1], [4], [9]], 3)
-    tensor([0, 3, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.farthest_first([[0], [1], [4], [9]], 3)
+        tensor([0, 3, 2])
 
     Args:
         points, metric: as for `FacilityLocation.from_points`.

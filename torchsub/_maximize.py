@@ -28,10 +28,11 @@ def maximize(
 ) -> Result:
     """Pick candidates one at a time, each with the largest gain. Ties go to the lowest index.
 
-    >>> import torchsub as ts
-    >>> result = ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3, 4}, {5}]), 2)
-    >>> result.indices, result.value
-    (tensor([1, 0]), 4.0)
+    Examples:
+        >>> import torchsub as ts
+        >>> result = ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3, 4}, {5}]), 2)
+        >>> result.indices, result.value
+        (tensor([1, 0]), 4.0)
 
     Args:
         k: the most picks to make, not counting `initial`. A run ends sooner if nothing feasible

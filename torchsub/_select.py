@@ -45,9 +45,10 @@ def select(
 ) -> Tensor:
     """Pick k of the n vectors of each problem, by exact greedy. Return (..., k) int64 indices.
 
-    >>> import torch, torchsub as ts
-    >>> ts.select(torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]]), 2)
-    tensor([1, 2])
+    Examples:
+        >>> import torch, torchsub as ts
+        >>> ts.select(torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0]]), 2)
+        tensor([1, 2])
 
     It works inside `torch.compile`, in half precision and on tensors that require grad. Indices are
     on the device of `x`, in pick order, and −1 fills a short answer. Leading axes are broadcast.

@@ -41,11 +41,12 @@ _MOST_PAIRS = 20_000**2
 class SubsetSelector(BaseEstimator):
     """Select k representative samples.
 
-    >>> selector = SubsetSelector(2).fit([[0], [1], [3], [20], [21], [26]])
-    >>> selector.indices_, selector.weights_
-    (array([3, 1]), array([3., 3.]))
-    >>> selector.predict([[2], [30]])
-    array([1, 0])
+    Examples:
+        >>> selector = SubsetSelector(2).fit([[0], [1], [3], [20], [21], [26]])
+        >>> selector.indices_, selector.weights_
+        (array([3, 1]), array([3., 3.]))
+        >>> selector.predict([[2], [30]])
+        array([1, 0])
 
     X is whatever `from_points` takes. Samples with several axes, such as images, are flattened.
 

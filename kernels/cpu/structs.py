@@ -20,7 +20,6 @@ from numba.extending import infer_getattr, models, register_model
 
 # The first element of a contiguous tensor or array, or None.
 Doubles = Annotated[Any, "float64"]
-Singles = Annotated[Any, "float32"]
 Longs = Annotated[Any, "int64"]
 Ints = Annotated[Any, "int32"]
 Flags = Annotated[Any, "bool"]

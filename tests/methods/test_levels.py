@@ -195,7 +195,7 @@ def test_refine_in_neighbourhoods(backend, monkeypatch, dimensions):
     ours = [ts.refine(result, seed=0) for result in (start, greedy)]
     assert all(distinct(result, 100) and result.cost < greedy.cost * 1.03 for result in ours)
     assert ts.refine(greedy, 1, seed=0).cost <= ours[1].cost * 1.005
-    monkeypatch.setattr(neighborhoods, "_LEAST_PICKS", 101)
+    monkeypatch.setattr(neighborhoods, "LEAST_PICKS", 101)
     assert ours[1].cost < min(greedy.cost, 1.015 * ts.refine(greedy).cost)
 
 

@@ -22,9 +22,10 @@ class Constraint:
 
     Each allows a family of sets that is closed under taking subsets, and `&` joins them.
 
-    >>> import torchsub as ts
-    >>> isinstance(ts.Partition([0, 1], 1) & ts.Knapsack([1, 2], 2), ts.Constraint)
-    True
+    Examples:
+        >>> import torchsub as ts
+        >>> isinstance(ts.Partition([0, 1], 1) & ts.Knapsack([1, 2], 2), ts.Constraint)
+        True
     """
 
     def __init__(self, *limits: Limit) -> None:

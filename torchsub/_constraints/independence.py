@@ -12,10 +12,11 @@ from .base import Constraint, Limit
 class Independence(Constraint):
     """Any p-system, given by a test. It is called once a step for each candidate still possible.
 
-    >>> import torchsub as ts
-    >>> apart = ts.Independence(lambda s: all(abs(a - b) != 1 for a in s for b in s), p=2)
-    >>> ts.maximize(ts.Modular([1, 3, 2, 1]), constraint=apart).indices
-    tensor([1, 3])
+    Examples:
+        >>> import torchsub as ts
+        >>> apart = ts.Independence(lambda s: all(abs(a - b) != 1 for a in s for b in s), p=2)
+        >>> ts.maximize(ts.Modular([1, 3, 2, 1]), constraint=apart).indices
+        tensor([1, 3])
 
     Args:
         is_independent: takes a list of candidate indices and says if that set is allowed. Every

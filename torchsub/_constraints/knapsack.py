@@ -20,9 +20,10 @@ class Knapsack(Constraint):
     second run starts with the best single item. With exact gains and no other limit, that is
     worth at least (1 − 1/e)/2 of the optimum (Leskovec et al., KDD 2007).
 
-    >>> import torchsub as ts
-    >>> ts.maximize(ts.Modular([2, 10]), constraint=ts.Knapsack([1, 10], 10)).value
-    10.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.maximize(ts.Modular([2, 10]), constraint=ts.Knapsack([1, 10], 10)).value
+        10.0
 
     Args:
         costs: (n,), not negative. A series or a mapping is matched by label.

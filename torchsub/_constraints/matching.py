@@ -17,10 +17,11 @@ from .partition import best_of_each
 class Matching(Constraint):
     """Candidates are edges, and no two picks may share a vertex (p = vertices per edge).
 
-    >>> import torchsub as ts
-    >>> path = ts.Matching([(0, 1), (1, 2), (2, 3)])
-    >>> ts.maximize(ts.Modular([2, 1, 2]), constraint=path).indices
-    tensor([0, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> path = ts.Matching([(0, 1), (1, 2), (2, 3)])
+        >>> ts.maximize(ts.Modular([2, 1, 2]), constraint=path).indices
+        tensor([0, 2])
 
     Args:
         edges: (n, 2) vertex names, or (n, p) for a hypergraph. All columns share one set of

@@ -15,10 +15,11 @@ from .base import Constraint, Limit
 class Partition(Constraint):
     """At most `limits[label]` picks with each label: a partition matroid (p = 1).
 
-    >>> import torchsub as ts
-    >>> one_each = ts.Partition(["a", "a", "b"], 1)
-    >>> ts.maximize(ts.Modular([3, 2, 1]), constraint=one_each).indices
-    tensor([0, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> one_each = ts.Partition(["a", "a", "b"], 1)
+        >>> ts.maximize(ts.Modular([3, 2, 1]), constraint=one_each).indices
+        tensor([0, 2])
 
     Args:
         labels: (n,), a class for each candidate. A series or a mapping is matched by label.

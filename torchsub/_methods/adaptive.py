@@ -44,9 +44,10 @@ class Adaptive(Method):
     It is guaranteed that the picks are feasible, and that a step gains nothing only if no feasible
     candidate would gain anything. Closeness to exact greedy is measured, not proved.
 
-    >>> import torchsub as ts
-    >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Adaptive()).indices
-    tensor([1, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Adaptive()).indices
+        tensor([1, 2])
 
     Args:
         tolerance: the share of a step's best gain that may be given up. Halving it doubles the

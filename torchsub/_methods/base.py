@@ -101,9 +101,10 @@ class Method(ABC):
 
     A method is frozen configuration, so one can serve any number of runs.
 
-    >>> import torchsub as ts
-    >>> isinstance(ts.Greedy(), ts.Method)
-    True
+    Examples:
+        >>> import torchsub as ts
+        >>> isinstance(ts.Greedy(), ts.Method)
+        True
     """
 
     def _resolve(self, run: Run) -> Method:

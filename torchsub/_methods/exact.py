@@ -27,9 +27,10 @@ _FEW = 20  # candidates to a pick, above which a shortlist may leave most of the
 class Greedy(Method):
     """Read all rows at every step: 1 − 1/e of the optimum, or 1/(p + 1) under a p-system.
 
-    >>> import torchsub as ts
-    >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Greedy("full")).oracle_calls
-    5
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.maximize(ts.Modular([1, 3, 2]), 2, method=ts.Greedy("full")).oracle_calls
+        5
 
     Args:
         search: "auto", "full" and "lazy" give the same picks. "auto" is the fastest: it updates

@@ -65,9 +65,10 @@ class MiniBatch(_Sampled):
     Row i joins a batch with probability αᵢ = min(1, α·pᵢ), and counts 1/αᵢ times. With uniform
     sampling the cost does not depend on N.
 
-    >>> import torchsub as ts
-    >>> ts.MiniBatch(fraction=0.01)
-    MiniBatch(fraction=0.01, sampling='uniform', search='full')
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.MiniBatch(fraction=0.01)
+        MiniBatch(fraction=0.01, sampling='uniform', search='full')
 
     Give exactly one of the first four arguments.
 
@@ -98,9 +99,10 @@ class Sparsifier(_Sampled):
     The arguments are those of `MiniBatch`. Lazy search is exact on the batch. With `epsilon`,
     uniform sampling needs Model 1, and `curvature` does not apply.
 
-    >>> import torchsub as ts
-    >>> ts.Sparsifier(batch_size=500, sampling="weighted", search="lazy")
-    Sparsifier(batch_size=500, sampling='weighted', search='lazy')
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.Sparsifier(batch_size=500, sampling="weighted", search="lazy")
+        Sparsifier(batch_size=500, sampling='weighted', search='lazy')
     """
 
     def _start(self, run: Run, thorough: bool) -> Step:

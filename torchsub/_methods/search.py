@@ -25,9 +25,10 @@ class Stochastic:
     That guarantee (Mirzasoleiman et al., AAAI 2015) is for exact gains under a cardinality
     constraint. Where the number of picks is not known in advance, step j takes j for k.
 
-    >>> import torchsub as ts
-    >>> ts.Greedy(search=ts.Stochastic(0.1))
-    Greedy(search=Stochastic(epsilon=0.1))
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.Greedy(search=ts.Stochastic(0.1))
+        Greedy(search=Stochastic(epsilon=0.1))
     """
 
     epsilon: float = 0.1

@@ -22,19 +22,20 @@ class Objective:
     For terms of your own, subclass this and write `start`, `gains` and `add`. They receive
     `rows` and `candidates` as int64 vectors on `self.device`, and `state` for those rows alone.
 
-    >>> import torch, torchsub as ts
-    >>> class Favourite(ts.Objective):
-    ...     def __init__(self, liking):
-    ...         super().__init__(*liking.shape, device=liking.device)
-    ...         self.liking = liking
-    ...     def start(self, rows):
-    ...         return self.liking.new_zeros(len(rows))
-    ...     def gains(self, state, rows, candidates):
-    ...         return (self.liking[rows][:, candidates] - state[:, None]).clamp(min=0)
-    ...     def add(self, state, rows, candidate):
-    ...         return state.maximum(self.liking[rows, candidate])
-    >>> Favourite(torch.tensor([[1.0, 3.0], [2.0, 0.0]])).value([0, 1])
-    5.0
+    Examples:
+        >>> import torch, torchsub as ts
+        >>> class Favourite(ts.Objective):
+        ...     def __init__(self, liking):
+        ...         super().__init__(*liking.shape, device=liking.device)
+        ...         self.liking = liking
+        ...     def start(self, rows):
+        ...         return self.liking.new_zeros(len(rows))
+        ...     def gains(self, state, rows, candidates):
+        ...         return (self.liking[rows][:, candidates] - state[:, None]).clamp(min=0)
+        ...     def add(self, state, rows, candidate):
+        ...         return state.maximum(self.liking[rows, candidate])
+        >>> Favourite(torch.tensor([[1.0, 3.0], [2.0, 0.0]])).value([0, 1])
+        5.0
 
     Objectives over the same candidates can be mixed, as in `0.7 * f + 0.3 * g`.
 

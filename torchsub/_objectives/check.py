@@ -22,8 +22,9 @@ def check_objective(
     It checks that no gain is negative, that no gain rises as the set grows, and that the value of
     a set does not depend on its order. Passing is evidence, not proof.
 
-    >>> import torchsub as ts
-    >>> ts.check_objective(ts.ConcaveSum([[1, 2, 3]]))
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.check_objective(ts.ConcaveSum([[1, 2, 3]]))
 
     Args:
         tolerance: a fault smaller than this share of the row's largest gain counts as rounding.

@@ -24,9 +24,10 @@ from .built_in import BuiltIn, reading
 class Coverage(BuiltIn):
     """F(S) = the total weight of the rows that some candidate in S covers.
 
-    >>> import torchsub as ts
-    >>> ts.Coverage([[1, 0], [1, 1], [0, 0]]).value([0])
-    2.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.Coverage([[1, 0], [1, 1], [0, 0]]).value([0])
+        2.0
 
     Args:
         incidence: (N, n), dense or sparse. Candidate e covers row i if the entry is not 0.
@@ -66,9 +67,10 @@ class Coverage(BuiltIn):
 
         With "haversine" and a radius in kilometres, this is the maximal covering location problem.
 
-        >>> import torchsub as ts
-        >>> ts.maximize(ts.Coverage.from_points([[0], [1], [2], [9]], radius=1), 1).value
-        3.0
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.maximize(ts.Coverage.from_points([[0], [1], [2], [9]], radius=1), 1).value
+            3.0
 
         Args:
             points, candidates, metric, memory_limit: as for `FacilityLocation.from_points`.
@@ -100,9 +102,10 @@ class Coverage(BuiltIn):
         Integer ids from 0 to about 10⁸ are positions. Strings and larger integers are labels, and
         take their positions in sorted order.
 
-        >>> import torchsub as ts
-        >>> ts.maximize(ts.Coverage.from_edges(["u", "v", "v"], ["B", "B", "A"]), 1).labels
-        ['B']
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.maximize(ts.Coverage.from_edges(["u", "v", "v"], ["B", "B", "A"]), 1).labels
+            ['B']
 
         Args:
             shape: (N, n); by default just enough for the largest ids and for `weights`.
@@ -124,9 +127,10 @@ class Coverage(BuiltIn):
     ) -> Coverage:
         """Each set is a candidate, and its elements are the rows that it covers.
 
-        >>> import torchsub as ts
-        >>> ts.maximize(ts.Coverage.from_sets([{"a"}, {"a", "b"}, {"c"}]), 2).indices
-        tensor([1, 2])
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.maximize(ts.Coverage.from_sets([{"a"}, {"a", "b"}, {"c"}]), 2).indices
+            tensor([1, 2])
 
         Args:
             sets: collections of hashable elements, or a mapping or a series of them, whose keys

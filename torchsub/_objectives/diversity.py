@@ -23,9 +23,10 @@ class LogDeterminant(BuiltIn):
 
     It is monotone if `ridge` is at least 1. Below that, gains may be negative.
 
-    >>> import torchsub as ts
-    >>> ts.maximize(ts.LogDeterminant([[2, 2, 0], [2, 2, 0], [0, 0, 1]]), 2).indices
-    tensor([0, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.maximize(ts.LogDeterminant([[2, 2, 0], [2, 2, 0], [0, 0, 1]]), 2).indices
+        tensor([0, 2])
 
     Args:
         kernel: (n, n), dense or sparse, symmetric and positive semi-definite. A run keeps n
@@ -67,10 +68,11 @@ class LogDeterminant(BuiltIn):
 
         Beside dense vectors, cosine and dot keep only n + d·min(k, d) numbers.
 
-        >>> import torchsub as ts
-        >>> objective = ts.LogDeterminant.from_embeddings([[1, 0], [1, 0.1], [0, 1]])
-        >>> ts.maximize(objective + ts.Modular([0, 0.1, 0]), 2).indices
-        tensor([1, 2])
+        Examples:
+            >>> import torchsub as ts
+            >>> objective = ts.LogDeterminant.from_embeddings([[1, 0], [1, 0.1], [0, 1]])
+            >>> ts.maximize(objective + ts.Modular([0, 0.1, 0]), 2).indices
+            tensor([1, 2])
 
         Args:
             similarity, bandwidth: as for `FacilityLocation.from_embeddings`.
@@ -89,9 +91,10 @@ class GraphCut(BuiltIn):
     The second sum is over ordered pairs, with the diagonal. A negative similarity counts as 0. On
     a symmetric matrix F is monotone up to a penalty of ½. Beyond that, gains may be negative.
 
-    >>> import torchsub as ts
-    >>> ts.GraphCut([[2, 1], [1, 4]]).value([0, 1])
-    4.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.GraphCut([[2, 1], [1, 4]]).value([0, 1])
+        4.0
 
     Args:
         similarity: (n, n), dense or sparse.
@@ -133,9 +136,10 @@ class GraphCut(BuiltIn):
         The first run reads all pairs once, and each pick then costs n similarities. For a few picks
         by cosine or dot product, a bound rules out most candidates unread.
 
-        >>> import torchsub as ts
-        >>> ts.maximize(ts.GraphCut.from_embeddings([[1, 0], [1, 1], [0, 1]]), 1).indices
-        tensor([1])
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.maximize(ts.GraphCut.from_embeddings([[1, 0], [1, 1], [0, 1]]), 1).indices
+            tensor([1])
 
         Args:
             similarity, bandwidth: as for `FacilityLocation.from_embeddings`.
@@ -162,10 +166,11 @@ class Redundancy(BuiltIn):
 
     A negative similarity counts as 0, so no gain is above 0.
 
-    >>> import torchsub as ts
-    >>> alike = ts.Redundancy([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]])
-    >>> ts.maximize(ts.Modular([3, 3, 2]) + alike, 2).indices
-    tensor([0, 2])
+    Examples:
+        >>> import torchsub as ts
+        >>> alike = ts.Redundancy([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]])
+        >>> ts.maximize(ts.Modular([3, 3, 2]) + alike, 2).indices
+        tensor([0, 2])
 
     Args:
         similarity: (n, n), dense or sparse.
@@ -200,9 +205,10 @@ class Redundancy(BuiltIn):
     ) -> Redundancy:
         """The similarities are those of the vectors in the rows of `x`. A pick costs n of them.
 
-        >>> import torchsub as ts
-        >>> ts.Redundancy.from_embeddings([[1, 0], [2, 0], [-1, 0]]).value([0, 1, 2])
-        -5.0
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.Redundancy.from_embeddings([[1, 0], [2, 0], [-1, 0]]).value([0, 1, 2])
+            -5.0
 
         Args:
             similarity, bandwidth: as for `FacilityLocation.from_embeddings`.

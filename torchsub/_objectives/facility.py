@@ -24,9 +24,10 @@ from .built_in import BuiltIn, Given, reading
 class FacilityLocation(BuiltIn):
     """F(S) = Σᵢ weightᵢ · max_{e∈S} similarity[i, e], where a negative similarity counts as 0.
 
-    >>> import torchsub as ts
-    >>> ts.FacilityLocation([[3, 1, 0], [0, 2, 1]]).value([0, 2])
-    4.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.FacilityLocation([[3, 1, 0], [0, 2, 1]]).value([0, 2])
+        4.0
 
     Args:
         similarity: (N, n), dense or sparse. It is used in place if it can be, and never changed.
@@ -68,9 +69,10 @@ class FacilityLocation(BuiltIn):
     ) -> FacilityLocation:
         """fⁱ(S) = maxₑ d(i, e) − min_{e∈S} d(i, e), so that the best set has the least cost.
 
-        >>> import torchsub as ts
-        >>> ts.FacilityLocation.from_distances([[0, 4, 9], [4, 0, 1]]).value([1])
-        9.0
+        Examples:
+            >>> import torchsub as ts
+            >>> ts.FacilityLocation.from_distances([[0, 4, 9], [4, 0, 1]]).value([1])
+            9.0
 
         Args:
             distances: (N, n), dense or sparse. An infinite or absent entry means that the
@@ -97,10 +99,11 @@ class FacilityLocation(BuiltIn):
     ) -> FacilityLocation:
         """As `from_distances`, with distances computed as they are needed.
 
-        >>> import torchsub as ts
-        >>> objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
-        >>> ts.maximize(objective, 2).indices
-        tensor([3, 1])
+        Examples:
+            >>> import torchsub as ts
+            >>> objective = ts.FacilityLocation.from_points([[0], [1], [3], [20], [21], [26]])
+            >>> ts.maximize(objective, 2).indices
+            tensor([3, 1])
 
         Args:
             points: (N, d). A memory map is read only where a run needs it.
@@ -146,12 +149,13 @@ class FacilityLocation(BuiltIn):
         Here mᵢ, qᵢ and pᵢ are row i's best similarity, from 0 up, to the picks, to the queries and
         to the known points. With no query there is no cap.
 
-        >>> import torchsub as ts
-        >>> x = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]]
-        >>> ts.maximize(ts.FacilityLocation.from_embeddings(x), 1).indices
-        tensor([2])
-        >>> ts.maximize(ts.FacilityLocation.from_embeddings(x, known=[[1, 0]]), 1).indices
-        tensor([3])
+        Examples:
+            >>> import torchsub as ts
+            >>> x = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]]
+            >>> ts.maximize(ts.FacilityLocation.from_embeddings(x), 1).indices
+            tensor([2])
+            >>> ts.maximize(ts.FacilityLocation.from_embeddings(x, known=[[1, 0]]), 1).indices
+            tensor([3])
 
         Args:
             x: (N, d), the rows to represent.

@@ -38,9 +38,10 @@ def smoothness(
 ) -> Smoothness:
     """Measure how well uniform sampling suits `objective`. Its batches grow as 1/φ.
 
-    >>> import torchsub as ts
-    >>> ts.smoothness(ts.Coverage([[1, 1], [1, 0], [1, 0], [0, 0]]))
-    Smoothness(model1=0.25, model2=0.75, exact=True)
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.smoothness(ts.Coverage([[1, 1], [1, 0], [1, 0], [0, 0]]))
+        Smoothness(model1=0.25, model2=0.75, exact=True)
 
     Args:
         batch_size: estimate from about this many rows. A sample can miss the largest entry and

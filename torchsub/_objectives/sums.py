@@ -30,9 +30,10 @@ class _Sum(BuiltIn):
 class ProbabilisticCoverage(_Sum):
     """F(S) = Σᵢ weightᵢ · (1 − Π_{e∈S} (1 − probabilities[i, e])): the expected weight covered.
 
-    >>> import torchsub as ts
-    >>> ts.ProbabilisticCoverage([[0.5, 0.5]]).value([0, 1])
-    0.75
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.ProbabilisticCoverage([[0.5, 0.5]]).value([0, 1])
+        0.75
 
     Args:
         probabilities: (N, n), dense or sparse, each in [0, 1].
@@ -55,9 +56,10 @@ class ProbabilisticCoverage(_Sum):
 class SaturatedCoverage(_Sum):
     """F(S) = Σᵢ weightᵢ · min(capᵢ, Σ_{e∈S} matrix[i, e]), where a negative entry counts as 0.
 
-    >>> import torchsub as ts
-    >>> ts.SaturatedCoverage([[2, 2], [1, 0]], cap=3).value([0, 1])
-    4.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.SaturatedCoverage([[2, 2], [1, 0]], cap=3).value([0, 1])
+        4.0
 
     Args:
         matrix: (N, n), dense or sparse.
@@ -84,9 +86,10 @@ class ConcaveSum(_Sum):
 
     Rows are the features, so pass `X.T` for samples in the rows of X. That makes no copy.
 
-    >>> import torchsub as ts
-    >>> ts.ConcaveSum([[4, 5], [0, 1]]).value([0, 1])
-    4.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.ConcaveSum([[4, 5], [0, 1]]).value([0, 1])
+        4.0
 
     Args:
         matrix: (N, n), dense or sparse, not negative.
@@ -137,9 +140,10 @@ class ConcaveSum(_Sum):
 class Modular(BuiltIn):
     """F(S) = Σ_{e∈S} scores[e]. It is a single row, which sampled methods always read.
 
-    >>> import torchsub as ts
-    >>> ts.Modular([2, 10, 1]).value([0, 2])
-    3.0
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.Modular([2, 10, 1]).value([0, 2])
+        3.0
 
     Args:
         scores: (n,), or (1, n), dense or sparse. With a negative one, F is not monotone. In a

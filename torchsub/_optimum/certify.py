@@ -17,8 +17,6 @@ from .planes import Plane, least_spend, prefix_planes, rounding_of
 from .relaxation import Relaxation
 from .tightening import tight_planes
 
-_DEAR_PASS = 2e9  # nanoseconds on one core
-
 
 @dataclass(frozen=True, repr=False)
 class Certificate:
@@ -65,9 +63,10 @@ def certify(
     Lagrangian steps tighten that. A constraint that is not a partition is relaxed. A run with
     neither k nor a constraint is compared with sets of its own size.
 
-    >>> import torchsub as ts
-    >>> ts.certify(ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3}, {4}]), 2))
-    Certificate(gap=0, upper_bound=3, ratio=1)
+    Examples:
+        >>> import torchsub as ts
+        >>> ts.certify(ts.maximize(ts.Coverage.from_sets([{1, 2}, {2, 3}, {4}]), 2))
+        Certificate(gap=0, upper_bound=3, ratio=1)
 
     Args:
         steps: how long to tighten, at most a pass over the data each. The bound holds with 0.
@@ -121,7 +120,7 @@ def _certificate(
         merit = min(merit, base + top + rounding * (magnitude + top))
 
     upper, ratio, traits = math.inf, 0.0, oracle.traits
-    is_dear = traits.defers_offset and traits.pass_cost > _DEAR_PASS * traits.speed
+    is_dear = traits.defers_offset and traits.has_dear_pass
     if confidence == 1 or problem.has_goal or not is_dear:
         value, upper = result.value, oracle.value_of(merit) + rounding * abs(oracle.value_of(0.0))
         upper = max(value, float(math.floor(upper)) if traits.integral else upper)

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._methods.base import Run
 from .._oracle.best import best_rule_part
 from .._oracle.fused import CoveringPart
-from .._oracle.sampling import upload
+from .._oracle.sampling import host, upload
 from .._process.progress import Progress
 from ..kernels import graphs
 from .duals import Dual, LeastSpend
-from .pairs import Pairs, host, pairs_near, rows_that_fit
+from .pairs import Pairs, pairs_near, rows_that_fit
 from .tightening import least_spend_dual
 
 _STEPS = 300

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._methods.base import Run
 from .._methods.levels.draws import fair_share
 from .._methods.levels.greedy import limits_after, tallies_on_host
+from .._methods.levels.step import LEAST_PICKS
 from .._methods.levels.survey import Survey
 from .._oracle.field import Field, located_part
 from .._oracle.sampling import upload
@@ -19,8 +20,6 @@ from .._process.progress import Progress
 from ..kernels import graphs
 from .swaps import PlainSwaps
 
-_LEAST_PICKS = 48
-_DEAR_PASS = 2e9  # nanoseconds
 _LARGE_TABLE = 1 << 22  # swaps, all of which the exact search reads to make one
 _ROWS_A_PICK = 300
 _LEAST_ROWS = 1 << 17
@@ -35,8 +34,8 @@ def suits(run: Run, picks: int) -> bool:
     oracle = run.oracle
     return (
         located_part(oracle) is not None
-        and picks >= _LEAST_PICKS
-        and (oracle.traits.pass_cost > _DEAR_PASS or picks * oracle.shape[1] > _LARGE_TABLE)
+        and picks >= LEAST_PICKS
+        and (oracle.traits.has_dear_pass or picks * oracle.shape[1] > _LARGE_TABLE)
         and run.problem.has_tallies
     )
 

@@ -11,14 +11,13 @@ from .._methods.base import Run
 from .._methods.referee import Referee
 from .._oracle.batch import Batch, Sample, Share, everything
 from .._oracle.best import best_rule_part
-from .._oracle.sampling import upload
-from .pairs import DEPTH, host, pairs_near, rows_that_fit
+from .._oracle.sampling import host, upload
+from .pairs import DEPTH, pairs_near, rows_that_fit
 from .restarts import Search
 from .thinning import Thinning
 
 _LEAST_PICKS = 32  # with fewer, and no restarts, a table of all swaps is as quick
 _MANY_ROWS = 1 << 22
-_DEAR_PASS = 2e9  # nanoseconds on one core
 _SAMPLE = 1 << 18
 _POOL = 16  # times the sample
 _ROWS_A_PICK = 300
@@ -39,7 +38,7 @@ def suits(run: Run, picks: int, restarts: int, is_large: bool) -> bool:
         return False
     fitting, restarts = rows_that_fit(oracle, picks), restarts * problem.takes_every_step
     if is_large:
-        return bool(restarts) and fitting >= oracle.shape[0] and not _is_dear(run)
+        return bool(restarts) and fitting >= oracle.shape[0] and not oracle.traits.has_dear_pass
     if fitting >= oracle.shape[0]:
         return bool(restarts) or picks >= _LEAST_PICKS
     return bool(restarts) and fitting >= _ROWS_A_PICK * picks
@@ -49,14 +48,10 @@ def needs_sample(run: Run, picks: int) -> bool:
     oracle = run.oracle
     return (
         oracle.shape[0] > _MANY_ROWS
-        and _is_dear(run)
+        and oracle.traits.has_dear_pass
         and run.problem.has_tallies
         and rows_that_fit(oracle, picks) >= _ROWS_A_PICK * picks
     )
-
-
-def _is_dear(run: Run) -> bool:
-    return run.oracle.traits.pass_cost > _DEAR_PASS * run.oracle.traits.speed
 
 
 def improved(run: Run, picks: Tensor, restarts: int) -> Outcome:

@@ -22,6 +22,7 @@ from .._oracle.best import best_rule_part, whole_terms
 from .._oracle.fused import CoveringPart, FusedPart
 from .._oracle.fused_terms import RuleTerms
 from .._oracle.oracle import Oracle
+from .._oracle.sampling import host
 from .._oracle.terms import Terms
 from .._process.progress import Progress
 from ..kernels import graphs
@@ -182,8 +183,3 @@ def _all_stored(terms: RuleTerms, allowed: ndarray) -> tuple[ndarray, ...]:
     floor = host(terms.state)
     kept = (entries > floor[owners]) & allowed[columns]
     return floor, np.bincount(owners[kept], minlength=rows.size), columns[kept], entries[kept]
-
-
-def host(tensor: Tensor) -> ndarray:
-    array = tensor.cpu().numpy()
-    return array.astype(float, copy=False) if tensor.is_floating_point() else array

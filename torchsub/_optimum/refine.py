@@ -30,11 +30,12 @@ def refine(
     a pass for each pick. Once a target is reached, better means cheaper: the target is kept, and
     the price or the number of picks is lowered.
 
-    >>> import torchsub as ts
-    >>> objective = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
-    >>> greedy = ts.maximize(objective, 2)
-    >>> greedy.value, ts.refine(greedy).value
-    (5.0, 6.0)
+    Examples:
+        >>> import torchsub as ts
+        >>> objective = ts.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
+        >>> greedy = ts.maximize(objective, 2)
+        >>> greedy.value, ts.refine(greedy).value
+        (5.0, 6.0)
 
     Args:
         restarts: further starts. Facility location and coverage take them from the Lagrangian
@@ -61,8 +62,7 @@ def refine(
                 found = on_pairs.improved(run, best, restarts).picks
                 if problem.target is None:
                     return _no_worse(result, run, found)
-                merits = [oracle.merit(torch.cat([problem.initial, x])) for x in (best, found)]
-                best = found if merits[1] > merits[0] else best
+                best = _better(run, best, found)
             else:
                 best = _improved(run, best, restarts)
         if is_enough(best):
@@ -74,16 +74,20 @@ def refine(
         return Result(run, result.method, Trail(best))
 
 
+def _better(run: Run, old: Tensor, new: Tensor) -> Tensor:
+    before, after = (run.oracle.merit(torch.cat([run.problem.initial, x])) for x in (old, new))
+    return new if after > before else old
+
+
 def _no_worse(old: Result, run: Run, picks: Tensor) -> Result:
     """Let all rows judge picks that a sample chose. What is read stays with the result."""
-    problem, before = record_of(old)
+    _, before = record_of(old)
     if not torch.equal(picks.sort().values, before.sort().values):
         new = Result(run, old.method, Trail(picks))
         if old.cost is None:
             is_better = new.value > old.value
         elif math.isinf(old.cost) and new.cost == old.cost:
-            merits = [run.oracle.merit(torch.cat([problem.initial, x])) for x in (before, picks)]
-            is_better = merits[1] > merits[0]
+            is_better = _better(run, before, picks) is picks
         else:
             is_better = new.cost is not None and new.cost < old.cost
         if is_better:
@@ -101,8 +105,7 @@ def _improved(run: Run, picks: Tensor, restarts: int) -> Tensor:
         restarts *= not has_restarted
         if is_final and not restarts:
             return found
-        merits = [run.oracle.merit(torch.cat([run.problem.initial, x])) for x in (picks, found)]
-        picks = found if merits[1] > merits[0] else picks
+        picks = _better(run, picks, found)
     if not is_large:
         return _search(swaps_for(run, len(picks)), picks, restarts)
     near = neighborhoods.NeighborhoodSwaps(run, len(picks))

@@ -15,9 +15,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from .._oracle.oracle import Oracle
-from .._oracle.sampling import bernoulli_ids, upload
+from .._oracle.sampling import bernoulli_ids, host, upload
 from .._process.progress import Progress
-from .pairs import host
 
 _PILOT = 1 << 17
 _PIECE = 1 << 18

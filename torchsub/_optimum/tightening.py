@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._methods.base import Run
 from .._methods.problem import Problem
-from .._oracle.sampling import upload
+from .._oracle.sampling import host, upload
 from .._process.progress import Progress
 from .duals import Dual, LeastSpend, MostValue
-from .pairs import DEPTH, Pairs, has_all_pairs, host, pairs_near, rows_that_fit
+from .pairs import DEPTH, Pairs, has_all_pairs, pairs_near, rows_that_fit
 from .planes import Plane
 from .relaxation import Lagrangian, Relaxation
 from .restarts import Search

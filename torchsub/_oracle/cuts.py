@@ -59,8 +59,8 @@ class CutPart(WholePart):
             return 0.0
         if exact and ids is not None and len(ids) <= _ONE_BY_ONE and isinstance(self.gram, Vectors):
             rows = (self.gram.row(e).clamp_(min=0) for e in ids.tolist())
-            sums = [row.sum() if self.shares is None else row @ self.shares for row in rows]
-            return torch.stack(sums) if sums else 0.0
+            each = [row.sum() if self.shares is None else row @ self.shares for row in rows]
+            return torch.stack(each) if each else 0.0
         is_few = ids is not None and 4 * len(ids) < self.gram.size
         if (exact and self.traits.rounded) or (
             self.sums is None and is_few and not self.traits.rounded

@@ -16,6 +16,8 @@ from ..kernels.sources import Rows, select, wide
 from .own_terms import OwnTerms, Recipe
 from .terms import Terms
 
+_DEAR_PASS = 2e9  # nanoseconds on one core
+
 
 class Traits(NamedTuple):
     """What a method may know of an objective."""
@@ -38,6 +40,10 @@ class Traits(NamedTuple):
     def speed(self) -> float:
         """What the device is taken to be worth, in cores. It is a low guess, not a measurement."""
         return 50.0 if self.is_on_gpu else 1.0
+
+    @property
+    def has_dear_pass(self) -> bool:
+        return self.pass_cost >= _DEAR_PASS * self.speed
 
     @staticmethod
     def combined(parts: list[Traits]) -> Traits:

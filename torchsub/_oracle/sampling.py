@@ -27,6 +27,12 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
     return sent(tensor, device)
 
 
+def host(tensor: Tensor) -> np.ndarray:
+    """The reverse of `upload`. Floats come back in float64."""
+    array = tensor.cpu().numpy()
+    return array.astype(float, copy=False) if tensor.is_floating_point() else array
+
+
 class Sampler(ABC):
     """Below one expected row, α is raised to give one: redrawing would take for ever."""
 

@@ -14,8 +14,6 @@ from .._process.progress import Progress
 from .greedy import Trail, greedy
 from .leaping import selection_for
 
-_CHEAP_PASS = 2e9  # nanoseconds on one core
-
 
 def solve(run: Run, method: Method | None, progress: Progress) -> tuple[Method, Trail]:
     """Return the method that ran, and its picks."""
@@ -43,9 +41,7 @@ def _once(
 
 def _default_method(run: Run) -> Method:
     traits = run.oracle.traits
-    return (
-        Greedy() if traits.stored or traits.pass_cost < _CHEAP_PASS * traits.speed else Adaptive()
-    )
+    return Adaptive() if traits.has_dear_pass and not traits.stored else Greedy()
 
 
 def _better(run: Run, price: Tensor, *trails: Trail) -> Trail:

@@ -26,9 +26,10 @@ class Images(NamedTuple):
 def prepare_images(images: Any) -> Tensor:
     """Flatten each image, subtract the mean image, and scale to length 1, as the paper does.
 
-    >>> prepare_images([[[0, 0]], [[6, 8]]])
-    tensor([[-0.6000, -0.8000],
-            [ 0.6000,  0.8000]])
+    Examples:
+        >>> prepare_images([[[0, 0]], [[6, 8]]])
+        tensor([[-0.6000, -0.8000],
+                [ 0.6000,  0.8000]])
     """
     pixels = host_array("images", images)
     vectors = pixels.reshape(len(pixels), -1).astype(np.float32, order="C")

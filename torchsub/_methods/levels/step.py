@@ -18,7 +18,7 @@ from .greedy import picks_on, polished
 from .plan import LEAST_ROWS, ROWS_A_PICK, Planner
 from .survey import Survey
 
-_LEAST_PICKS = 48
+LEAST_PICKS = 48
 _LEAST_CANDIDATES = 2048
 _POOL_ROWS = 1 << 20
 _MOST_EFFORT = 30
@@ -32,7 +32,7 @@ def suits(run: Run) -> bool:
     problem, oracle = run.problem, run.oracle
     return (
         located_part(oracle) is not None
-        and problem.initial.shape[0] + problem.steps >= _LEAST_PICKS
+        and problem.initial.shape[0] + problem.steps >= LEAST_PICKS
         and oracle.shape[1] >= _LEAST_CANDIDATES
         and problem.has_tallies
     )
