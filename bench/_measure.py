@@ -1,4 +1,4 @@
-"""Clocks, memory gauges and reports for the benchmarks. Memory is measured on Linux only."""
+"""Clocks and memory gauges for the benchmarks. Memory is measured on Linux only."""
 
 import ctypes
 import gc
@@ -6,6 +6,7 @@ import json
 import math
 import platform
 import re
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +36,21 @@ def measured(work: Callable[[], T]) -> tuple[T, float, float]:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
     return *timed(work), resident("VmHWM") - before
+
+
+def with_own_memory(work: Callable[[], T]) -> tuple[T, float]:
+    """Return the outcome, and the peak rise in MB without the pages of mapped files, by polling."""
+    sizes, is_done = [resident("RssAnon")], threading.Event()
+
+    def watch() -> None:
+        while not is_done.wait(0.05):
+            sizes.append(resident("RssAnon"))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return work(), max(sizes) - sizes[0]
+    finally:
+        is_done.set()
 
 
 def resident(field: str) -> float:
@@ -70,33 +86,3 @@ def table(rows: list[dict[str, Any]]) -> str:
 def save(name: str, content: dict[str, Any]) -> None:
     OUT.mkdir(exist_ok=True)
     (OUT / f"{name}.json").write_text(json.dumps({"machine": machine(), **content}, indent=1))
-
-
-class Targets:
-    """Prints each figure beside its target as it comes, and saves them all."""
-
-    def __init__(self, name: str) -> None:
-        self.name, self.rows = name, list[dict[str, Any]]()
-        print(machine(), flush=True)
-
-    def add(
-        self,
-        what: str,
-        value: float,
-        low: float = -math.inf,
-        high: float = math.inf,
-        detail: str = "",
-    ) -> None:
-        target = f"≥ {low:g}" if low > -math.inf else f"≤ {high:g}" if high < math.inf else ""
-        verdict = "" if not target else "met" if low <= value <= high else "MISSED"
-        self.rows.append(
-            {
-                "what": what,
-                "value": float(value),
-                "target": target,
-                "verdict": verdict,
-                "detail": detail,
-            }
-        )
-        print(table(self.rows).splitlines()[-1], flush=True)
-        save(self.name, {"rows": self.rows})

@@ -1,5 +1,6 @@
 """Figures and a table of claims from the points of reproduce_paper.py."""
 
+import json
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,18 @@ def write(points: list[Point], folder: Path) -> None:
     ]
     report = f"{table(claims(points))}\n\n{table(phis)}\n"
     (folder / "claims.md").write_text(report, encoding="utf-8")
+    (folder / "tables.json").write_text(json.dumps({"batch-sizes": utilities(points)}))
     print(report)
+
+
+def utilities(points: list[Point]) -> list[dict[str, Any]]:
+    """Of uniform mini-batch with lazy search, at k = 20 or the largest k below it."""
+    rows = {beta: {"β": f"{beta:g}"} for beta in COLOURS}
+    for point in among(points, method="MiniBatch", sampling="uniform", search=None):
+        if point["k"] <= 20:
+            share = 100 * relative(points, point, "value").mean()
+            rows[point["beta"]][point["data"]] = f"{share:.2f}"
+    return list(rows.values())
 
 
 def among(points: list[Point], **settings: Any) -> list[Point]:

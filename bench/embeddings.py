@@ -1,6 +1,5 @@
 """Targeted and diverse selection from vectors, beside pyversity, submodlib and apricot."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,13 +7,21 @@ from typing import Any
 import _data
 import numpy as np
 import torch
-from _measure import Targets, fastest, measured, timed
+from _measure import fastest, measured, timed
+from _report import Report, duration, megabytes, named, run, versus
 from numba.core import event
 
 import torchsub as ts
 
 
-def reranking(targets: Targets) -> None:
+def _row(report: Report, work: str, ours: tuple[float, ...], other: str, *theirs: float) -> None:
+    """Each side has its seconds, and perhaps its MB."""
+    cells = [", ".join([duration(side[0]), *map(megabytes, side[1:])]) for side in (ours, theirs)]
+    against = {"Beside": f"{other}: {cells[1]}", "We are": versus(ours[0], theirs[0])}
+    report.row("embeddings", {"Work": work, "torchsub": cells[0], **against})
+
+
+def reranking(report: Report) -> None:
     import pyversity
 
     vectors = _data.glosses()
@@ -30,7 +37,9 @@ def reranking(targets: Targets) -> None:
         times = fastest(*(work for work in works for _ in range(10)), rounds=10)
         ours, theirs = min(times[:10]), min(times[10:])
         detail = f"{1e3 * ours:.2f} ms against {1e3 * theirs:.2f} ms"
-        targets.add(f"log-determinant, 10 of {n}: speed-up", theirs / ours, low=3, detail=detail)
+        report.check(f"log-determinant, 10 of {n}: speed-up", theirs / ours, low=3, detail=detail)
+        work = f"`select` by log-determinant with scores, 10 of {n:,}"
+        _row(report, work, (ours,), "pyversity", theirs)
 
 
 def _peers(x: np.ndarray, query: np.ndarray) -> dict[str, dict[str, Callable[[], Any]]]:
@@ -63,9 +72,9 @@ def _peers(x: np.ndarray, query: np.ndarray) -> dict[str, dict[str, Callable[[],
     }
 
 
-def peers(targets: Targets) -> None:
+def peers(report: Report) -> None:
     vectors = _data.glosses()[np.random.default_rng(0).permutation(117_659)]
-    x, query = vectors[:10_000], vectors[10_000:10_020]
+    x, query = vectors[: report.either(10_000, 1000)], vectors[10_000:10_020]
     builders: dict[str, Any] = {
         "log-determinant": ts.LogDeterminant.from_embeddings,
         "graph cut": ts.GraphCut.from_embeddings,
@@ -84,22 +93,25 @@ def peers(targets: Targets) -> None:
             runs.append((seconds - sum(compiling), peak, peer))
         seconds, peak, peer = min(runs)
         detail = f"{ours:.2f} s against {peer}'s {seconds:.1f} s"
-        targets.add(f"{name}: speed-up", seconds / ours, low=20, detail=detail)
+        report.check(f"{name}: speed-up", seconds / ours, low=20, detail=detail)
         most = np.inf if "facility" in name else 0.1
         detail = f"{size:.0f} MB against {peak:.0f} MB"
-        targets.add(f"{name}: share of the memory", size / peak, high=most, detail=detail)
+        report.check(f"{name}: share of the memory", size / max(peak, 1), high=most, detail=detail)
+        _row(report, f"{name.capitalize()}, 100 of {len(x):,}", (ours, size), peer, seconds, peak)
 
 
 def _thousand(build: Callable[..., ts.Objective], x: np.ndarray) -> None:
     ts.maximize(build(x, device="cpu"), 1000, seed=0)
 
 
-def large(targets: Targets) -> None:
-    x = _data.glosses()
+def large(report: Report) -> None:
+    x = _data.glosses()[: report.either(None, 6000)]
     builders: dict[str, Callable[..., ts.Objective]] = {
         "plain": ts.FacilityLocation.from_points,
-        "Gaussian": partial(ts.FacilityLocation.from_embeddings, similarity="gaussian"),
-        "radius 1": partial(ts.Coverage.from_points, radius=1.0),
+        "Gaussian facility location": partial(
+            ts.FacilityLocation.from_embeddings, similarity="gaussian"
+        ),
+        "Coverage at radius 1": partial(ts.Coverage.from_points, radius=1.0),
     }
     runs = {}
     for name, build in builders.items():
@@ -108,28 +120,22 @@ def large(targets: Targets) -> None:
     plain, _ = runs.pop("plain")
     for name, (seconds, size) in runs.items():
         detail = f"{seconds:.1f} s against {plain:.1f} s"
-        targets.add(f"{name}: time / plain", seconds / plain, high=2, detail=detail)
-        targets.add(f"{name}: MB", size, high=1500)
+        report.check(f"{name}: time / plain", seconds / plain, high=2, detail=detail)
+        report.check(f"{name}: MB", size, high=1500)
+        _row(report, f"{name}, 1,000 of {len(x):,}", (seconds, size), "our `from_points`", plain)
 
 
-def farthest(targets: Targets) -> None:
-    x = _data.fashion(50_000).vectors
+def farthest(report: Report) -> None:
+    x = _data.fashion(report.either(50_000, 5000)).vectors
     ts.farthest_first(x[:2000], 50)
     ours, (once,) = timed(partial(ts.farthest_first, x, 1000))[1], fastest(x.sum, rounds=20)
     detail = f"{ours:.1f} s against {1000 * once:.1f} s"
-    targets.add(
+    report.check(
         "farthest_first / a sum for each pick", ours / (1000 * once), high=0.5, detail=detail
     )
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (reranking, peers, large, farthest)}
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    targets = Targets("embeddings")
-    for name in arguments.parse_args().only:
-        parts[name](targets)
+    work = f"`farthest_first`, 1,000 of {len(x):,} FashionMNIST images"
+    _row(report, work, (ours,), "a `torch.sum` for each pick", 1000 * once)
 
 
 if __name__ == "__main__":
-    main()
+    run(named(reranking, peers, large, farthest), __doc__)

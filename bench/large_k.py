@@ -1,38 +1,51 @@
 """Large k on points, beside k-means, random folds and a random subset."""
 
-import argparse
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import _data
 import numpy as np
-from _measure import Targets, fastest, measured, timed
+from _measure import fastest, measured, timed
+from _report import Report, duration, megabytes, named, percent, rounded, run, versus
 
 import torchsub as ts
 
 from_points = partial(ts.FacilityLocation.from_points, device="cpu")
-# Exact greedy's costs, from `ts.Greedy()`. It takes minutes to find each.
+# The costs that `ts.Greedy()` reaches, in minutes each. Those of other sizes are computed.
 EXACT = {
-    "images": {500: 16531.9, 5000: 11250.9},
-    "glosses": {1000: 118033.3, 10000: 85711.9},
+    ("FashionMNIST images", 50_000, 500): 16531.9,
+    ("FashionMNIST images", 50_000, 5000): 11250.9,
+    ("glosses", 117_659, 1000): 118033.3,
+    ("glosses", 117_659, 10_000): 85711.9,
 }
-SEEDS = [0, 1, 2]
+SEEDS = 0, 1, 2
+Ways = dict[str, tuple[float, float]]  # excess cost in percent, and seconds
 
 
 def one_pass(x: np.ndarray) -> float:
     """NumPy's time for X·Xᵀ, from a tile."""
-    a, b, out = x[:4096], x[4096:8192], np.empty((4096, 4096), x.dtype)
+    a, b, out = x[:4096], x[-4096:].copy(), np.empty((4096, 4096), x.dtype)
     return fastest(lambda: np.matmul(a, b.T, out=out), rounds=8)[0] * (len(x) / 4096) ** 2
+
+
+@cache
+def compile_for(dimensions: int, metric: str = "sqeuclidean") -> None:
+    x = np.random.default_rng(0).random((5000, dimensions), "f4" if dimensions > 2 else "f8")
+    ts.refine(ts.maximize(from_points(x, metric=metric), 1000, method=ts.Adaptive()))
 
 
 def pick(x: np.ndarray, k: int, seed: int = 0, **options: Any) -> ts.Result:
     return ts.maximize(from_points(x, **options), k, seed=seed)
 
 
-def cost(x: np.ndarray, picks: Any, rows: Any = slice(None), **options: Any) -> float:
+def cost(x: np.ndarray, picks: Any, rows: Any = slice(None)) -> float:
     chosen = x[np.unique(picks)]
-    return ts.evaluate(from_points(x[rows], chosen, **options), range(len(chosen))).cost or 0.0
+    return ts.evaluate(from_points(x[rows], chosen), range(len(chosen))).cost or 0.0
+
+
+def excess(x: np.ndarray, rows: Any, base: float, picks: Any) -> float:
+    return 100 * (cost(x, picks, rows) / base - 1)
 
 
 def k_means(x: np.ndarray, k: int) -> np.ndarray:
@@ -45,8 +58,8 @@ def k_means(x: np.ndarray, k: int) -> np.ndarray:
 
 def folds(x: np.ndarray, k: int) -> np.ndarray:
     parts = np.array_split(np.random.default_rng(0).permutation(len(x)), 50)
-    runs = (ts.maximize(from_points(x[part]), k // 50, method=ts.Greedy()) for part in parts)
-    return np.concatenate([part[run.indices] for part, run in zip(parts, runs)])
+    runs = (pick(x[part], k // 50) for part in parts)
+    return np.concatenate([part[result.indices] for part, result in zip(parts, runs)])
 
 
 def at_random(x: np.ndarray, k: int) -> np.ndarray:
@@ -54,122 +67,150 @@ def at_random(x: np.ndarray, k: int) -> np.ndarray:
 
 
 def compare(
-    targets: Targets, name: str, x: np.ndarray, k: int, over: Callable[[Any], float], **most: float
-) -> tuple[list[float], float]:
-    """Return our seconds for each seed, and those of k-means."""
-    runs = [measured(partial(pick, x, k, seed)) for seed in SEEDS]
-    times, whole = [seconds for _, seconds, _ in runs], one_pass(x)
-    excesses = [over(result.indices) for result, _, _ in runs]
-    listed = ", ".join(f"{e:.2f}% in {t:.1f} s" for e, t in zip(excesses, times))
-    limits = {"excess": np.inf, "passes": np.inf, "memory": 1000, **most}
-    targets.add(f"{name}: excess cost, %", max(excesses), high=limits["excess"], detail=listed)
-    detail = f"a pass is {whole:.0f} s"
-    targets.add(f"{name}: passes", max(times) / whole, high=limits["passes"], detail=detail)
-    targets.add(f"{name}: MB", max(size for *_, size in runs), high=limits["memory"])
-    others = {}
-    for other in (k_means, folds, at_random):
-        picks, seconds = timed(partial(other, x, k))
-        others[other] = over(picks), seconds
-        targets.add(f"{name}, {other.__name__}: %", others[other][0], detail=f"{seconds:.1f} s")
-    better, seconds = timed(partial(ts.refine, runs[0][0]))
-    targets.add(f"{name}, refined: %", over(better.indices), high=others[k_means][0])
-    targets.add(f"{name}: refine / run", seconds / times[0], high=3, detail=f"{seconds:.1f} s")
-    return times, others[k_means][1]
+    report: Report, data: str, x: np.ndarray, k: int, over: Callable[[Any], float], **most: float
+) -> Ways:
+    """Ours is the worst of the seeds, in each respect."""
+    compile_for(64)
+    results, times, sizes = zip(*(measured(partial(pick, x, k, seed)) for seed in SEEDS))
+    whole, name = one_pass(x), f"{k:,} of {len(x):,} {data}"
+    ways = {"torchsub": (max(over(result.indices) for result in results), max(times))}
+    better, seconds = timed(partial(ts.refine, results[0]))
+    ways["refined"] = over(better.indices), times[0] + seconds
+    for label, other in {"k-means": k_means, "folds": folds, "random": at_random}.items():
+        picks, spent = timed(partial(other, x, k))
+        ways[label] = over(picks), spent
 
-
-def embeddings(targets: Targets) -> None:
-    data = ("images", _data.fashion(50_000).vectors.numpy(), 0.5), ("glosses", _data.glosses(), 1.5)
-    for name, x, most in data:
-        for (k, exact), passes in zip(EXACT[name].items(), (0.15, 0.25)):
-            excess = partial(_excess, x, slice(None), exact)
-            compare(targets, f"{name}, k={k}", x, k, excess, excess=most, passes=passes)
-
-
-def _excess(x: np.ndarray, rows: Any, base: float, picks: Any) -> float:
-    return 100 * (cost(x, picks, rows) / base - 1)
-
-
-def patches(targets: Targets) -> None:
-    """Exact greedy is out of reach, so costs are on a tenth of the rows, over a random subset's.
-
-    The others are compared at a tenth of N and k, where k-means does a hundredth of its products.
-    """
-    x, rows = _data.patches(10**6), slice(5, None, 10)
-    tenth = x[:100_000]
-    excess = partial(_excess, tenth, slice(None), cost(tenth, at_random(tenth, 1000)))
-    small, theirs = compare(targets, "a tenth of the patches, k=1000", tenth, 1000, excess)
-    runs = [measured(partial(pick, x, 10_000, seed)) for seed in SEEDS]
-    (result, *_), times = runs[0], [seconds for _, seconds, _ in runs]
-    excess = partial(_excess, x, rows, cost(x, at_random(x, 10_000), rows))
-    detail = f"{', '.join(f'{t:.0f}' for t in times)} s against {100 * theirs:.0f} s, extrapolated"
-    targets.add("patches: time / k-means", max(times) / (100 * theirs), high=0.25, detail=detail)
-    targets.add("patches: MB", max(size for *_, size in runs), high=2000)
-    targets.add("patches: time at ten times N, n and k", min(times) / min(small), high=20)
-    better, seconds = timed(partial(ts.refine, result))
-    detail = f"{seconds:.0f} s, from {excess(result.indices):.1f}% to {excess(better.indices):.1f}%"
-    targets.add("patches: refine / run", seconds / times[0], high=3, detail=detail)
-    _, seconds, size = measured(partial(pick, x, 100_000))
-    targets.add(
-        "patches: k=100000 / k=10000", seconds / times[0], high=3, detail=f"{seconds:.0f} s"
+    most = {"excess": np.inf, "passes": np.inf, "memory": 1000} | most
+    report.check(f"{name}: excess cost, %", ways["torchsub"][0], high=most["excess"])
+    detail = f"{', '.join(map(duration, times))}; a pass is {duration(whole)}"
+    report.check(f"{name}: passes", max(times) / whole, high=most["passes"], detail=detail)
+    report.check(f"{name}: MB", max(sizes), high=most["memory"])
+    report.check(f"{name}: refined, %", ways["refined"][0], high=ways["k-means"][0])
+    report.check(f"{name}: refine / run", seconds / times[0], high=3, detail=duration(seconds))
+    cells = {way: f"{percent(share)} in {duration(time)}" for way, (share, time) in ways.items()}
+    wins = [
+        f"{other}: {measure}"
+        for other in ("k-means", "folds")
+        for measure, theirs, ours in zip(("cost", "time"), ways[other], ways["torchsub"])
+        if theirs < ours
+    ]
+    report.row(
+        "patches" if data == "patches" else "large-k",
+        {
+            "Picks": name,
+            "torchsub": f"{cells['torchsub']}, {megabytes(max(sizes))}",
+            "Passes": rounded(max(times) / whole),
+            "With `refine`": cells["refined"],
+            "k-means": cells["k-means"],
+            "Folds": cells["folds"],
+            "Random": percent(ways["random"][0]),
+            "Ahead of us": "; ".join(wins),
+        },
     )
-    targets.add("patches, k=100000: MB", size, high=2000)
+    return ways
 
 
-def uber(targets: Targets) -> None:
+def embeddings(report: Report) -> None:
+    for data, x, sizes, most in (
+        (
+            "FashionMNIST images",
+            _data.fashion(report.either(50_000, 5000)).vectors,
+            (500, 5000),
+            0.5,
+        ),
+        ("glosses", _data.glosses()[:: report.either(1, 20)], (1000, 10_000), 1.5),
+    ):
+        x = np.ascontiguousarray(x)
+        for k, passes in zip(report.either(sizes, (100, 500)), (0.15, 0.25)):
+            exact = EXACT.get((data, len(x), k))
+            exact = exact or ts.maximize(from_points(x), k, method=ts.Greedy()).cost or 0.0
+            over = partial(excess, x, slice(None), exact)
+            ways = compare(report, data, x, k, over, excess=most, passes=passes)
+        report.row("large-k-plot", {"name": f"{k:,} of {len(x):,} {data}", "ways": ways})
+    (ours, seconds), (theirs, slower) = ways["torchsub"], ways["k-means"]
+    report.headline(
+        f"{k:,} of {len(x):,} text embeddings",
+        f"{duration(seconds)}, at {percent(ours)} over exact greedy's cost",
+        f"faiss k-means: {duration(slower)}, {percent(theirs)} over",
+    )
+
+
+def patches(report: Report) -> None:
+    """Exact greedy is out of reach, so costs are over a random subset's, on 50,000 rows."""
+    x = _data.patches(report.either(10**6, 10_000))
+    k, rows, tenth = len(x) // 100, slice(5, None, 20), x[: len(x) // 10]
+    over = partial(excess, x, rows, cost(x, at_random(x, k), rows))
+    ways = compare(report, "patches", x, k, over, memory=2000)
+    seconds, theirs = ways["torchsub"][1], ways["k-means"][1]
+    report.check("patches: time / k-means", seconds / theirs, high=0.25)
+    report.headline(
+        f"{k:,} of {len(x):,} image patches",
+        duration(seconds),
+        f"faiss k-means: {duration(theirs)}",
+    )
+    small = max(timed(partial(pick, tenth, k // 10, seed))[1] for seed in SEEDS)
+    report.check("patches: time at ten times N, n and k", seconds / small, high=20)
+
+    results, times, sizes = zip(*(measured(partial(pick, x, 10 * k, seed)) for seed in SEEDS))
+    report.check("patches: time at ten times k", max(times) / seconds, high=3)
+    report.check("patches at ten times k: MB", max(sizes), high=2000)
+    for y, size, result, time, peak in (
+        (x, 10 * k, results[0], max(times), f", {megabytes(max(sizes))}"),
+        (tenth, k // 10, pick(tenth, k // 10), small, ""),
+    ):
+        share = excess(y, rows, cost(y, at_random(y, size), rows), result.indices)
+        cell = f"{percent(share)} in {duration(time)}{peak}"
+        report.row("patches", {"Picks": f"{size:,} of {len(y):,} patches", "torchsub": cell})
+
+
+def uber(report: Report) -> None:
     from sklearn.cluster import kmeans_plusplus
 
-    x = np.asarray(_data.uber().points)
-    some = x[np.random.default_rng(0).permutation(len(x))[:40_000]]
-    for k in (100, 10_000):
+    x = np.ascontiguousarray(_data.uber().points[:: report.either(1, 100)])
+    some = x[np.random.default_rng(0).permutation(len(x))[: report.either(40_000, 3000)]]
+    for k in (100, report.either(10_000, 500)):
         # Its time is linear in k, and it makes more trials a pick as k grows.
         made, trials = min(k, 200), 2 + int(np.log(k))
         theirs = timed(partial(kmeans_plusplus, x, made, n_local_trials=trials))[1] * k / made
         for metric in ("sqeuclidean", "haversine"):
+            compile_for(2, metric)
             name, objective = f"Uber, {metric}, k={k}", from_points(some, metric=metric)
             exact = ts.maximize(objective, k, method=ts.Greedy()).cost or 0.0
             costs = [ts.maximize(objective, k, method=ts.Adaptive(), seed=s).cost for s in SEEDS]
-            excess = 100 * (max(c or 0.0 for c in costs) / exact - 1)
-            targets.add(f"{name}: excess cost on a sample, %", excess, high=1)
+            share = 100 * (max(c or 0.0 for c in costs) / exact - 1)
             runs = [measured(partial(pick, x, k, seed, metric=metric))[1:] for seed in SEEDS]
             seconds, size = np.max(runs, 0)
-            detail = f"{seconds:.1f} s against {theirs:.1f} s"
-            targets.add(f"{name}: time / kmeans_plusplus", seconds / theirs, high=1, detail=detail)
-            targets.add(f"{name}: MB", size, high=1000)
+            report.check(f"{name}: excess cost on a sample, %", share, high=1)
+            report.check(f"{name}: time / kmeans_plusplus", seconds / theirs, high=1)
+            report.check(f"{name}: MB", size, high=1000)
+            report.row(
+                "pickups",
+                {
+                    "Metric": metric,
+                    "k": f"{k:,}",
+                    "Excess cost": percent(share),
+                    "torchsub": f"{duration(seconds)}, {megabytes(size)}",
+                    "`kmeans_plusplus`": duration(theirs),
+                    "We are": versus(seconds, theirs),
+                },
+            )
 
 
-def hard(targets: Targets) -> None:
-    rng, glosses = np.random.default_rng(0), _data.glosses()
+def hard(report: Report) -> None:
+    rng, glosses, n = np.random.default_rng(0), _data.glosses(), report.either(20_000, 3000)
     for name, x in {
-        "uniform": rng.random((20_000, 256), np.float32),
-        "heavy tails": rng.standard_t(2, (20_000, 256)).astype(np.float32),
-        "copies": glosses[rng.zipf(1.15, 20_000) % len(glosses)],
+        "Uniform": rng.random((n, 256), np.float32),
+        "Student's t, two degrees of freedom": rng.standard_t(2, (n, 256)).astype(np.float32),
+        "Glosses with many exact copies": glosses[rng.zipf(1.15, n) % len(glosses)],
     }.items():
-        objective = from_points(x)
-        exact = np.cumsum(ts.maximize(objective, 2000, method=ts.Greedy()).gains.numpy())
-        for k in (200, 2000):
-            runs = [pick(x, k, seed) for seed in SEEDS]
-            whole = objective.value(runs[0].indices) + (runs[0].cost or 0.0)
-            worst = max(result.cost or 0.0 for result in runs) / (whole - exact[k - 1])
-            targets.add(f"{name}, k={k}: excess cost, %", 100 * (worst - 1), high=2)
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (embeddings, uber, hard, patches)}
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    arguments.add_argument("--seeds", nargs="+", type=int, default=SEEDS.copy())
-    options = arguments.parse_args()
-    SEEDS[:] = options.seeds
-    for dimensions, metric in (
-        (64, "sqeuclidean"),
-        (2, "sqeuclidean"),
-        (2, "haversine"),
-    ):  # compile
-        x = np.random.default_rng(0).random((5000, dimensions), "f4" if dimensions > 2 else "f8")
-        ts.refine(ts.maximize(from_points(x, metric=metric), 1000, method=ts.Adaptive()))
-    for name in options.only:
-        parts[name](Targets(f"large_k_{name}"))
+        exact, cells = ts.maximize(from_points(x), n // 10, method=ts.Greedy()), {"Data": name}
+        for k in (n // 100, n // 10):
+            base = cost(x, exact.indices[:k])
+            worst = max(excess(x, slice(None), base, pick(x, k, seed).indices) for seed in SEEDS)
+            report.check(f"{name}, k={k}: excess cost, %", worst, high=2)
+            cells[f"k={k:,}"] = percent(worst)
+        report.row("hard", cells)
 
 
 if __name__ == "__main__":
-    main()
+    run(named(embeddings, uber, hard, patches), __doc__)

@@ -4,11 +4,11 @@ Every exact optimizer of a peer is tried, and the fastest counts. apricot's comp
 repeats on every fit, is measured and left out. Our time includes building the objective.
 """
 
-import argparse
 import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ import _data
 import numpy as np
 import scipy.sparse
 import torch
-from _measure import OUT, Targets, fastest, save, table
-from matplotlib.figure import Figure
+from _measure import fastest, table, timed
+from _report import Report, duration, megabytes, named, percent, rounded, run, versus
 from scipy.spatial.distance import cdist
 
 APRICOT = [("apricot", setting) for setting in ("lazy", "two-stage", "naive")]
@@ -40,27 +40,30 @@ ENTRIES = {
     "tiny": [OURS, ("numpy", "loop")],
 }
 SPEED_UPS = {"stored": 40, "vectors": 8, "uber": 40, "retail": 25, "features": 5, "tiny": 0.5}
-TIME_LIMIT = 100
+TIME_LIMIT = 200
+TITLES = {
+    "stored": "FashionMNIST, stored, k=100",
+    "uber": "Uber, from points, k=20",
+    "retail": "retail, k=100",
+}
 FIRST_ANSWER = """import torch, torchsub as ts
 ts.maximize(ts.FacilityLocation(torch.rand(999, 999), device="cpu"), 10)"""
 
 
-def prepare(folder: Path) -> None:
-    vectors = _data.fashion(10_000).vectors.numpy()
-    stored, pixels = _contenders.similarities(vectors), _data.fashion(60_000).images.flatten(1)
-    arrays: dict[str, Any] = {
-        "stored": stored,
-        "tiny": stored[:200, :200],
-        "vectors": vectors,
-        "features": pixels.float(),
-    }
-    for name, array in {
-        **arrays,
-        "uber": _data.uber().points,
-        "centres": _data.uber().centres,
-    }.items():
-        np.save(folder / f"{name}.npy", array)
-    scipy.sparse.save_npz(folder / "retail.npz", _data.retail().astype(np.float32))
+def prepare(folder: Path, problem: str, is_quick: bool) -> None:
+    step = 10 if is_quick else 1
+    if problem == "retail":
+        scipy.sparse.save_npz(folder / "retail.npz", _data.retail()[::step].astype(np.float32))
+        return
+    if problem == "uber":
+        np.save(folder / "centres.npy", _data.uber().centres)
+        array = _data.uber().points.numpy()[::step]
+    elif problem == "features":
+        array = _data.fashion(60_000 // step).images.flatten(1).float().numpy()
+    else:
+        array = _data.fashion(200 if problem == "tiny" else 10_000 // step).vectors.numpy()
+        array = array if problem == "vectors" else _contenders.similarities(array)
+    np.save(folder / f"{problem}.npy", array)
 
 
 def quality(problem: str, data: Any, picks: list[int]) -> float:
@@ -76,13 +79,13 @@ def quality(problem: str, data: Any, picks: list[int]) -> float:
     return float((4 - data[:, picks].max(1).astype(float)).sum())
 
 
-def contend(folder: Path, problem: str, library: str, setting: str) -> dict[str, Any]:
+def contend(folder: Path, problem: str, library: str, setting: str, limit: float) -> dict[str, Any]:
     row: dict[str, Any] = {"problem": problem, "library": library, "setting": setting}
     command = [sys.executable, _contenders.__file__, str(folder), problem, library, setting]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=TIME_LIMIT)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=limit)
     except subprocess.TimeoutExpired:
-        return {**row, "failure": f"not done after {TIME_LIMIT} s"}
+        return {**row, "failure": f"not done after {limit:.0f} s"}
     if done.returncode:
         killed = f"killed by signal {-done.returncode} (9 is usually lack of memory)"
         return {
@@ -98,82 +101,84 @@ def contend(folder: Path, problem: str, library: str, setting: str) -> dict[str,
     }
 
 
-def compare(targets: Targets, rows: list[dict[str, Any]]) -> None:
-    problem, finished = rows[0]["problem"], [row for row in rows if "seconds" in row]
-    peers = [row for row in finished if row["library"] != "torchsub"]
-    if not peers:
-        print(f"{problem}: no peer finished")
-        return
-    peer = min(peers, key=lambda row: row["seconds"])
-    for ours in (row for row in finished if row["library"] == "torchsub"):
-        detail = f"{ours['seconds']:.3g} s against {peer['library']}'s {peer['seconds']:.3g} s"
-        least = SPEED_UPS[problem] if ours["setting"] == "exact" else 500
-        targets.add(
-            f"{problem}, {ours['setting']}: speed-up",
-            peer["seconds"] / ours["seconds"],
-            low=least,
-            detail=detail,
-        )
-        if ours["setting"] != "exact":
-            excess = 100 * (float(ours["cost or value"]) / float(peer["cost or value"]) - 1)
-            targets.add(f"{problem}, {ours['setting']}: % over the exact cost", excess, high=2)
-
-
-def against_the_machine(targets: Targets, folder: Path) -> None:
-    matrix = _contenders.load(folder, "stored")
-    ours, total = fastest(
-        _contenders.torchsub("stored", matrix, "exact"), torch.from_numpy(matrix).sum, rounds=15
-    )
-    targets.add(
-        "stored: time / one torch.sum",
-        ours / total,
-        high=7,
-        detail=f"{ours:.3f} s and {total:.4f} s",
-    )
-    first, bare = fastest(
-        lambda: subprocess.run([sys.executable, "-c", FIRST_ANSWER], check=True),
-        lambda: subprocess.run([sys.executable, "-c", "import torch"], check=True),
-        rounds=7,
-    )
-    targets.add(
-        "new process: first answer / import torch",
-        first / bare,
-        high=1.5,
-        detail=f"{first:.2f} s and {bare:.2f} s",
-    )
-
-
-def plot(rows: list[dict[str, Any]]) -> None:
-    best: dict[tuple[str, str], float] = {}
-    for row in (row for row in rows if "seconds" in row):
-        key = row["problem"], row["library"] + ", 1%" * (row["setting"] == "mini-batch")
-        best[key] = min(row["seconds"], best.get(key, np.inf))
-    figure = Figure(figsize=(7, 0.28 * len(best) + 1), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="seconds, with each library's fastest setting")
-    colours = ["C0" if library.startswith("torchsub") else "0.7" for _, library in best]
-    axes.bar_label(
-        axes.barh([": ".join(key) for key in best], list(best.values()), color=colours), fmt=" %.3g"
-    )
-    axes.margins(x=0.12, y=0.01)
-    axes.invert_yaxis()
-    figure.savefig(OUT / "peers.png", dpi=100)
-
-
-def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--only", nargs="+", choices=ENTRIES, default=list(ENTRIES))
-    problems, targets, rows = arguments.parse_args().only, Targets("peers_targets"), []
+def fastest_of_each(report: Report, problem: str) -> dict[str, dict[str, Any]]:
+    """A peer's setting is given up once it has taken a fifth longer than another did."""
+    rows, limits = [], dict[str, float]()
     with tempfile.TemporaryDirectory() as name:
-        prepare(folder := Path(name))
-        for problem in problems:
-            found = [contend(folder, problem, *entry) for entry in ENTRIES[problem]]
-            compare(targets, found)
-            rows += found
-        against_the_machine(targets, folder)
-    print(table(rows))
-    save("peers", {"rows": rows})
-    plot(rows)
+        prepare(folder := Path(name), problem, report.is_quick)
+        for library, setting in ENTRIES[problem]:
+            if report.is_quick and library in limits:
+                continue
+            limit = limits.get(library, TIME_LIMIT)
+            row, seconds = timed(partial(contend, folder, problem, library, setting, limit))
+            if "seconds" in row and library != "torchsub":
+                limits[library] = min(limit, 1.2 * seconds + 5)
+            rows.append(row)
+    print(table(rows), flush=True)
+    report.tables["all settings"] = rows
+    rows = sorted(rows, key=lambda row: -row.get("seconds", np.inf))
+    return {row["library"] + ", 1%" * (row["setting"] == "mini-batch"): row for row in rows}
+
+
+def cell(row: dict[str, Any]) -> str:
+    if "seconds" not in row:
+        return "fails"
+    return f"{duration(row['seconds'])}, {megabytes(row['peak MB'])}; {row['cost or value']}"
+
+
+def compare(problem: str, report: Report) -> None:
+    best, title = fastest_of_each(report, problem), TITLES.get(problem, problem)
+    peers = {name: row for name, row in sorted(best.items()) if row["library"] != "torchsub"}
+    peer = min(peers.values(), key=lambda row: row.get("seconds", np.inf))
+    for name in sorted(best.keys() - peers.keys()):
+        ours, is_exact = best[name], name == "torchsub"
+        least, seconds = SPEED_UPS[problem] if is_exact else 500, ours["seconds"]
+        report.check(f"{problem}, {name}: speed-up", peer["seconds"] / seconds, low=least)
+        excess = 100 * (float(ours["cost or value"]) / float(peer["cost or value"]) - 1)
+        if not is_exact:
+            report.check(f"{problem}, {name}: % over the exact cost", excess, high=2)
+        report.row(
+            "peers",
+            {
+                "Problem": title if is_exact else "The same, `MiniBatch(0.01)`",
+                "torchsub": cell(ours),
+                "First call": duration(ours["first call"]),
+                **{library: cell(row) for library, row in peers.items() if is_exact},
+                "We are": versus(seconds, peer["seconds"]),
+            },
+        )
+        if problem == "uber" and is_exact:
+            what = "The paper's problem: 20 of 100 sites for Uber's pickups, exact"
+            report.headline(
+                what, duration(seconds), f"{peer['library']}: {duration(peer['seconds'])}"
+            )
+        elif problem == "uber":
+            what = "The same from 1% of the rows a step"
+            report.headline(what, f"{duration(seconds)}, for {percent(excess)} more cost", "")
+    for name, row in reversed(best.items()):
+        if "seconds" in row:
+            report.row("peers-plot", {"name": f"{problem}: {name}", "seconds": row["seconds"]})
+
+
+def machine(report: Report) -> None:
+    matrix = _contenders.similarities(_data.fashion(report.either(10_000, 1000)).vectors.numpy())
+    works = _contenders.torchsub("stored", matrix, "exact"), torch.from_numpy(matrix).sum
+    starts = (
+        partial(subprocess.run, [sys.executable, "-c", code], check=True)
+        for code in (FIRST_ANSWER, "import torch")
+    )
+    for what, beside, most, (ours, theirs) in (
+        ("The stored run", "one `torch.sum`", 7, fastest(*works, rounds=15)),
+        (
+            "A new process's first answer",
+            "`import torch`",
+            1.5,
+            fastest(*starts, rounds=report.either(5, 1)),
+        ),
+    ):
+        report.check(f"{what} / {beside}", ours / theirs, high=most)
+        report.figure("machine-limits", what, f"{rounded(ours / theirs)}× the time of {beside}")
 
 
 if __name__ == "__main__":
-    main()
+    run({name: partial(compare, name) for name in ENTRIES} | named(machine), __doc__)

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import torch.multiprocessing
-from _measure import Targets, timed
+from _measure import timed
+from _report import Report, named, run, versus
 
 import torchsub as ts
 
@@ -35,10 +36,10 @@ def bytes_a_step(objective: ts.Objective) -> float:
     return (sent[1] - sent[0]) / K
 
 
-def work(rank: int, store: str) -> None:
+def work(rank: int, store: str, rows: int, answers: Any) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", store, rank=rank, world_size=2)
-    points = torch.randn(60_000, DIMENSIONS, generator=torch.Generator().manual_seed(0))
+    points = torch.randn(rows, DIMENSIONS, generator=torch.Generator().manual_seed(0))
     points[:, :8] *= 10  # some structure, as real data has
     sites = points[:CANDIDATES]
     whole, sharded = objective_on(points, sites), ts.Sharded(objective_on(points[rank::2], sites))
@@ -50,23 +51,30 @@ def work(rank: int, store: str) -> None:
         together.append(timed(lambda: ts.maximize(sharded, K, method=ts.Greedy())))
     sizes = [
         bytes_a_step(ts.Sharded(objective_on(points[rank:size:2], sites)))
-        for size in (6000, 60_000)
+        for size in (rows // 10, rows)
     ]
     if rank == 0:
         assert alone[0][0].indices.tolist() == together[0][0].indices.tolist()
         one, two = (min(seconds for _, seconds in runs[1:]) for runs in (alone, together))
-        targets = Targets("sharded")
-        targets.add(
-            "speed-up of two ranks", one / two, low=1.6, detail=f"{one:.2f} s against {two:.2f} s"
-        )
-        detail = f"{sizes[0]:.0f} and {sizes[1]:.0f} bytes, for n={CANDIDATES}"
-        targets.add(
-            "bytes a step at N=60,000 / N=6,000", sizes[1] / sizes[0], high=1, detail=detail
-        )
+        answers.put((one, two, sizes))
     dist.destroy_process_group()
 
 
-if __name__ == "__main__":
+def two_ranks(report: Report) -> None:
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    rows, answers = (
+        report.either(60_000, 4000),
+        torch.multiprocessing.get_context("spawn").SimpleQueue(),
+    )
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(work, (Path(folder, "store").as_uri(),), nprocs=2)
+        torch.multiprocessing.spawn(work, (Path(folder, "store").as_uri(), rows, answers), nprocs=2)
+    one, two, (few, many) = answers.get()
+    report.check("speed-up of two ranks", one / two, low=1.6)
+    report.check("bytes a step, at ten times the rows", many / few, high=1)
+    report.figure("sharded", "Two single-thread ranks against one", versus(two, one))
+    what = f"Bytes that a rank hands over in a step, at N = {rows // 10:,} and {rows:,}"
+    report.figure("sharded", what, f"{few:,.0f} and {many:,.0f}")
+
+
+if __name__ == "__main__":
+    run(named(two_ranks), __doc__)

@@ -1,6 +1,5 @@
 """Where Python's overhead decides: small problems, batches, a large set cover, and a cold start."""
 
-import argparse
 import heapq
 import os
 import re
@@ -14,7 +13,8 @@ from pathlib import Path
 import _data
 import numpy as np
 import torch
-from _measure import Targets, fastest, timed
+from _measure import fastest, timed
+from _report import Report, duration, named, rounded, run, versus
 from torch import Tensor
 
 import torchsub as ts
@@ -62,21 +62,31 @@ def in_bursts(works: Sequence[Callable[[], object]], calls: int) -> list[float]:
     return [min(times[start : start + calls]) for start in range(0, len(times), calls)]
 
 
-def batches(targets: Targets) -> None:
+def batches(report: Report) -> None:
     vectors, rng = torch.from_numpy(_data.glosses()), np.random.default_rng(0)
     cases = [(ts.select, shape, least) for shape, least in BATCHES.items()]
     for solve, (count, n, k), least in [*cases, (by_maximize, (1, 576, 64), 4)]:
+        count = min(count, report.either(count, 4))
         x = vectors[rng.choice(len(vectors), (count, n))]
         works = partial(solve, x, k), partial(eager, x, k), partial(tuned, x, k)
         ours, theirs, best = in_bursts(works, 1 if count > 1 else 10)
         share = value(x, works[0]()) / value(x, works[1]())
-        targets.add(
-            f"{'select' if solve is ts.select else 'maximize'}, {count} × {n} → {k}: speed-up",
-            theirs / ours,
-            low=least,
-            detail=f"{1e3 * ours:.2f} ms against {1e3 * theirs:.2f} ms "
-            f"({1e3 * best:.2f} if tuned); {share:.4f} of its value",
+        name = f"`{'select' if solve is ts.select else 'maximize'}`, {count} × {n} → {k}"
+        detail = f"{share:.4f} of its value"
+        report.check(f"{name}: speed-up", theirs / ours, low=least, detail=detail)
+        report.row(
+            "batches",
+            {
+                "Batch × n → k": name,
+                "torchsub": duration(ours),
+                "Eager loop": duration(theirs),
+                "Tuned loop": duration(best),
+                "Against the faster, we are": versus(ours, min(theirs, best)),
+            },
         )
+        if count > 1 and n == 576:
+            others = f"a tuned torch loop: {duration(best)}"
+            report.headline(f"{k} of {n} tokens, in a batch of {count}", duration(ours), others)
 
 
 def heap_cover(sets: list[set[int]], rows: int) -> list[int]:
@@ -96,8 +106,9 @@ def heap_cover(sets: list[set[int]], rows: int) -> list[int]:
     return picks
 
 
-def cover(targets: Targets) -> None:
-    members = np.random.default_rng(0).integers(0, 500_000, (2_000_000, 5))
+def cover(report: Report) -> None:
+    size = report.either(500_000, 20_000)
+    members = np.random.default_rng(0).integers(0, size, (4 * size, 5))
     sets, rows = list(map(set, members.tolist())), len(np.unique(members))
 
     def solve(sets: list[set[int]]) -> list[int]:
@@ -111,33 +122,32 @@ def cover(targets: Targets) -> None:
     ours = min(seconds for _, seconds in runs)
     assert picks == runs[0][0]
     detail = f"{ours:.2f} s against {theirs:.1f} s, for the same {len(picks):,} picks"
-    targets.add("cover: speed-up over a lazy heap", theirs / ours, low=10, detail=detail)
+    report.check("cover: speed-up over a lazy heap", theirs / ours, low=10, detail=detail)
+    what = f"Covering {size:,} rows from {len(sets):,} Python sets of five, building included"
+    against = f"against {duration(theirs)} for a lazy heap in plain Python"
+    report.figure("overheads", what, f"{duration(ours)}, {against}")
 
 
-def cold(targets: Targets) -> None:
+def cold(report: Report) -> None:
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-    sample = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+    large, small = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
 
-    def run(code: str) -> None:
+    def start(code: str) -> None:
         with tempfile.TemporaryDirectory() as cache:
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
             subprocess.run(
                 [sys.executable, "-c", code], env=environment, check=True, capture_output=True
             )
 
-    ours, bare = fastest(partial(run, sample), partial(run, "import torch"), rounds=3)
-    detail = f"{ours:.1f} s and {bare:.1f} s"
-    targets.add("the README's sample, cold / import torch", ours / bare, high=3, detail=detail)
-
-
-def main() -> None:
-    parts = {part.__name__: part for part in (batches, cover, cold)}
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    targets = Targets("small")
-    for name in arguments.parse_args().only:
-        parts[name](targets)
+    works = partial(start, small), partial(start, "import torch")
+    ours, bare = fastest(*works, rounds=report.either(3, 1))
+    report.check("the README's small sample, cold / import torch", ours / bare, high=3)
+    for name, seconds in {"first": timed(partial(start, large))[1], "second": ours}.items():
+        what = f"The README's {name} sample, in a new process with nothing compiled"
+        report.figure(
+            "overheads", what, f"{duration(seconds)}, {rounded(seconds / bare)}× `import torch`"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    run(named(batches, cover, cold), __doc__)

@@ -51,12 +51,19 @@ def _fields(cls):
 
 
 def flags(root):
-    """The command-line options that each script declares."""
+    """The command-line options that each script declares, itself or through the shared runner."""
+
+    def declared(script):
+        text = script.read_text(encoding="utf-8")
+        is_run = re.search(r"^from _report import .*\brun\b", text, re.MULTILINE)
+        shared = declared(script.with_name("_report.py")) if is_run else []
+        return re.findall(r'add_argument\(\s*"([^"]+)"', text) + shared
+
     return {
         f"{folder}/{script.name}": sorted(names)
         for folder, pattern in SCRIPTS.items()
         for script in sorted((root / folder).glob(pattern))
-        if (names := re.findall(r'add_argument\(\s*"([^"]+)"', script.read_text(encoding="utf-8")))
+        if (names := declared(script))
     }
 
 

@@ -73,6 +73,7 @@ def test_stored_selectors_open_whole_and_fit_again(release):
             assert again.gains_.tolist() == pytest.approx(fields["gains_"])
 
 
+@pytest.mark.slow
 def test_the_papers_script_goes_on_from_stored_points(release, tmp_path):
     record.write_pickups(tmp_path)
     shutil.copy(release / "points.jsonl", tmp_path)
