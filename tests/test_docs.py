@@ -13,7 +13,7 @@ import torchsub
 from torchsub import datasets, sklearn
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 PUBLIC = {
     name: getattr(module, name)
     for module in (torchsub, datasets, sklearn)
@@ -28,7 +28,8 @@ def samples(page):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_names_are_documented(name):
     assert PUBLIC[name].__doc__
-    assert re.search(rf"`{name}\b", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert re.search(rf"^::: torchsub\.(\w+\.)?{name}$", reference, re.MULTILINE)
     for example in doctest.DocTestFinder().find(PUBLIC[name], name):
         assert not doctest.DocTestRunner().run(example).failed
 

@@ -80,6 +80,7 @@ def test_stores_in_san_francisco(example, data_file, options):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="this names Linux's loopback interface")
+@pytest.mark.slow
 def test_torchrun_example(folder):
     launch = "-m torch.distributed.run --nproc-per-node 2 "
     launch += "--rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
@@ -91,6 +92,7 @@ def test_torchrun_example(folder):
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="git is absent")
+@pytest.mark.slow
 def test_a_wheel_from_a_git_url_runs_the_main_job(tmp_path):
     copy, site = tmp_path / "repository", tmp_path / "site"
     for name in ("torchsub", "kernels"):

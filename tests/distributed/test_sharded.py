@@ -15,6 +15,7 @@ import torchsub as ts
     ("scenario", "ranks"),
     [("answers", 3), ("faults+levels+samples", 3), ("killed", 2), ("stuck", 2)],
 )
+@pytest.mark.slow
 def test_job(tmp_path, scenario, ranks):
     command = sys.executable, Path(__file__).with_name("sharded_worker.py"), scenario
     loopback = "lo" if sys.platform == "linux" else "lo0"

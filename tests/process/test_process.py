@@ -60,6 +60,7 @@ def test_ctrl_c_stops_a_long_kernel_between_short_tasks(monkeypatch, pool):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="this needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_reaches_the_caller():
     script = """
 import torch, torchsub as ts
@@ -85,6 +86,7 @@ def test_threads_follow_torch(monkeypatch):
         assert threads.lanes_for(1000, 1e6) == count
 
 
+@pytest.mark.slow
 def test_a_new_process_compiles_nothing(tmp_path):
     script = """
 from numba.core import event
@@ -202,6 +204,7 @@ print(os.waitstatus_to_exitcode(os.wait()[1]))
         ("pick()", "threaded()"),
     ],
 )
+@pytest.mark.slow
 def test_a_forked_child_ends_and_keeps_its_threads(parent, child):
     if child == "threaded()" and openmp.function("omp_pause_resource_all") is None:
         pytest.skip("this torch cannot dismiss its threads, and its own operations then hang")
@@ -209,6 +212,7 @@ def test_a_forked_child_ends_and_keeps_its_threads(parent, child):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="this is about AVX")
+@pytest.mark.slow
 def test_a_cache_shared_between_processors(tmp_path):
     script = """
 import llvmlite.binding as llvm, numpy as np, torchsub as ts
@@ -224,6 +228,7 @@ print(int(pick) == ((x - x.mean(0)) ** 2).sum(1).argmin())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="this needs RLIMIT_AS")
+@pytest.mark.slow
 def test_a_limit_on_address_space():
     script = """
 import psutil, resource, torch, torchsub as ts
@@ -231,7 +236,7 @@ def pick(size):
     objective = ts.FacilityLocation.from_points(torch.rand(size, 40), device="cpu")
     return len(ts.maximize(objective, 2, method=ts.Greedy()).indices)
 pick(2000)
-resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (1 << 30), -1))
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + (1 << 30),) * 2)
 print(pick(30_000))
 """
     assert run_script(script) == "2"

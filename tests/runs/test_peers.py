@@ -36,6 +36,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.slow
 def test_apricot(name):
     apricot = pytest.importorskip("apricot")
     selection, options, data, build = PAIRS[name]
@@ -110,6 +111,7 @@ def test_submodlib_from_embeddings(name):
     assert ours.value == pytest.approx(peer.evaluate(set(picks)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_apricot_on_graphs():
     apricot, kernel = pytest.importorskip("apricot"), _alike(FEW, FEW)
     options = {"metric": "precomputed", "optimizer": "naive"}
