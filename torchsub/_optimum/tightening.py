@@ -19,7 +19,7 @@ from .planes import Plane
 from .relaxation import Lagrangian, Relaxation
 from .restarts import Search
 
-_CHEAP_STEP = 1 << 21  # pairs. Of such steps, each of the caller's buys three.
+_CHEAP_STEP = 1 << 19  # pairs. Of such steps, each of the caller's buys three.
 _BINDING = 0.01  # the share of the weight that may rest on floors
 _DEEPENINGS = 3
 
