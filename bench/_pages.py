@@ -67,6 +67,8 @@ def _trade_offs(rows: list[Cells]) -> Figure:
                 continue
             axes.scatter(seconds, excess, color="C0" if name in ("torchsub", "refined") else "0.4")
             axes.annotate(name, (seconds, excess), (0, 6), textcoords="offset points", ha="center")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.margins(x=0.25, y=0.1)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_ylabel("" if place else "% over exact greedy's cost")
