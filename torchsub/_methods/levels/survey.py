@@ -14,7 +14,7 @@ from .graph import Graph, Probes, cells_to_search, gathered
 from .plan import Plan
 
 # At the usual tolerance.
-_MISSED = 0.1  # of what a row offers, in cells that it does not search
+_MISSED = 0.07  # of what a row offers, in cells that it does not search
 _MOST_CELLS = 17
 _PAIRS = 24e6
 _PAIRS_A_CANDIDATE = 48
@@ -22,7 +22,7 @@ _PAIRS_A_CANDIDATE = 48
 _PAIR_BYTES = 8
 _FIRST_HUBS = 256
 _SCREEN_ROWS_A_PICK = 16
-_KEPT = 0.06  # the share of them that passes
+_KEPT = 0.08  # the share of the candidates that passes the screen
 _KEPT_A_PICK = 28
 _SHARPNESS = 6  # a candidate's chance goes as this power of its gain on the screen
 _PILOT = 32  # without a screen, one row in so many shows how many pairs there will be
