@@ -22,7 +22,8 @@ _PAIRS_A_CANDIDATE = 48
 _PAIR_BYTES = 8
 _FIRST_HUBS = 256
 _SCREEN_ROWS_A_PICK = 16
-_KEPT = 0.08  # the share of the candidates that passes the screen
+_KEPT = 0.06  # the share of the candidates that passes the screen
+_FEW_KEPT = 8192  # up to so many, twice that share does
 _KEPT_A_PICK = 28
 _SHARPNESS = 6  # a candidate's chance goes as this power of its gain on the screen
 _PILOT = 32  # without a screen, one row in so many shows how many pairs there will be
@@ -74,7 +75,8 @@ class Survey:
         lists, _ = cells.nearest(rows, count)
         left = field.left_to_gain(cells.nearness)  # that search may have found nearer picks
         probes = Probes(field, cells, self.homes, rows, lists, cells.nearness[rows], plan.rows)
-        kept = effort * max(_KEPT * len(candidates), _KEPT_A_PICK * (plan.aim - len(cells.picks)))
+        passing = np.clip(_FEW_KEPT, _KEPT * len(candidates), 2 * _KEPT * len(candidates))
+        kept = effort * max(passing, _KEPT_A_PICK * (plan.aim - len(cells.picks)))
         screens = self.screens and 2 * kept < len(candidates)
         gains, pairs = probes.totals(
             candidates,
