@@ -204,8 +204,8 @@ def test_refine_rejects_a_gain_that_its_index_made_up(monkeypatch):
     result = ts.maximize(objective, 60, method=ADAPTIVE, seed=0)
     indexed, surveys = neighborhoods.NeighborhoodSwaps._indexed, []
 
-    def faulty(self, picks):
-        surveys.append(indexed(self, picks))
+    def faulty(self, picks, **options):
+        surveys.append(indexed(self, picks, **options))
         surveys[-1].cells.nearness *= 3 if len(surveys) == 1 else 1
         return surveys[-1]
 

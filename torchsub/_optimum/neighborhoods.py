@@ -49,6 +49,7 @@ class NeighborhoodSwaps(PlainSwaps):
         super().__init__(run)
         self.wanted = max(_LEAST_ROWS, _ROWS_A_PICK * picks)
         self.field = Field(run.oracle, max(4 * self.wanted, run.oracle.shape[1]), run.row_rng)
+        self.reads_all = self.field.total(np.ones(self.field.size)) <= 2 * self.wanted
         self.allowed = np.ones(run.oracle.shape[1], bool)
         self.allowed[run.problem.exclude.cpu().numpy()] = False
 
@@ -59,11 +60,12 @@ class NeighborhoodSwaps(PlainSwaps):
         """The result is no worse."""
         start = torch.cat([self.problem.initial, picks]).cpu().numpy()
         with Progress("swapping") as progress:
-            first = last = self._indexed(start)
-            before = top = self._seen_merit(first)
+            first = last = self._indexed(start, roughly=self.reads_all)
             best = start
             for _ in range(_MOST_ROUNDS):
                 found = self._round(last, best)
+                if last is first:  # the round's search has sharpened it
+                    before = top = self._seen_merit(first)
                 last = self._indexed(found)
                 progress.advance()
                 gain = self._seen_merit(last) - top
@@ -76,9 +78,9 @@ class NeighborhoodSwaps(PlainSwaps):
             return new
         return new if self.merit(picks) < self.merit(new) else picks
 
-    def _indexed(self, picks: ndarray) -> Survey:
+    def _indexed(self, picks: ndarray, roughly: bool = False) -> Survey:
         survey = Survey(self.run, self.field, _EFFORT)
-        survey.follow(picks)
+        survey.follow(picks, roughly)
         return survey
 
     def _seen_merit(self, survey: Survey) -> float:
@@ -94,7 +96,7 @@ class NeighborhoodSwaps(PlainSwaps):
         sizes, sums = (np.bincount(cells.cell, x, len(picks)) for x in (field.weight, left))
         stake = left + field.weight * (sums / sizes.clip(1e-300))[cells.cell]
         share = fair_share(stake, self.wanted, field.sum)
-        is_most = field.total(np.ones(field.size)) <= 2 * self.wanted or not share
+        is_most = self.reads_all or not share
         chances = (field.weight > 0) * 1.0 if is_most else np.minimum(1, stake / share)
         graph = survey.graph_for_swaps(chances, stake, self.allowed)
         place = np.empty(len(self.allowed), np.int64)

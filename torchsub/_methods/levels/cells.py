@@ -12,6 +12,7 @@ from ...kernels.sources import Source
 _FEW_PICKS = 512  # so many are searched in full
 _ROWS_A_HUB = 128  # at least, on average: fewer make poor matrix products
 _PILOT = 256
+_ROUGH_MISS = 0.2
 _HOMES = 4  # a pick is on the lists of so many nearest hubs, however far they are
 _HEAP_ROOM = 1 << 18  # entries that one block keeps track of
 
@@ -42,11 +43,12 @@ class Cells:
         self.picks, self.hub, self.hubs = np.empty(0, np.int64), self.cell, 0
         self.products = 0
 
-    def follow(self, picks: ndarray) -> None:
+    def follow(self, picks: ndarray, roughly: bool = False) -> None:
+        """`roughly` will do if `nearest` is about to be asked for every point."""
         seen, self.picks = len(self.picks), picks
         if seen < len(picks):
             ids = np.flatnonzero(self.nearness < 0)
-            self._note(ids, *self._search(ids, seen, 1, self.miss / 8))
+            self._note(ids, *self._search(ids, seen, 1, _ROUGH_MISS if roughly else self.miss / 8))
         if len(picks) <= max(_FEW_PICKS, len(self.cell) // _ROWS_A_HUB) or not self.hubs:
             self.hub, self.hubs = self.cell.copy(), len(picks)
 

@@ -51,7 +51,7 @@ class Survey:
         self.screens = field.dimensions > FEW_DIMENSIONS
         self.screens &= field.bonus is None and run.problem.limits is None
 
-    def follow(self, picks: ndarray) -> ndarray:
+    def follow(self, picks: ndarray, roughly: bool = False) -> ndarray:
         """Take in new picks, and return what each row has left to gain."""
         cells, homes = self.cells, self.homes
         new, size = picks[len(cells.picks) :], _FIRST_HUBS
@@ -60,7 +60,7 @@ class Survey:
         picks = np.append(cells.picks, new)
         while True:
             size = max(size, 8 * len(cells.picks))
-            cells.follow(picks[:size])
+            cells.follow(picks[:size], roughly)
             homes.follow(picks[:size])
             if size >= len(picks):
                 break
