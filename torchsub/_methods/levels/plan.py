@@ -41,8 +41,10 @@ class Planner(NamedTuple):
         aim = min(max(aim, size + 1), last)
         chances, share = self._rows(left, aim, effort)
         drawn = self.field.total(chances)
+        # A narrow similarity reads most rows early, while the cells are still too large to help.
+        most = min(last, 4 * aim) if self.field.is_narrow else last
         for further in (last, 8 * aim, 4 * aim, 2 * aim):
-            if 2 * aim <= further + 1 <= last + 1:
+            if 2 * aim <= further + 1 <= most + 1:
                 more, smaller = self._rows(left, further, effort)
                 if self.field.total(more) <= 1.2 * drawn:
                     aim, chances, share = further, more, smaller
