@@ -31,6 +31,12 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
+def _seeded():
+    """A call with no seed= draws one from torch's generator."""
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def _on_the_cpu_by_default(request, monkeypatch):
     monkeypatch.delenv("TORCHSUB_BACKEND", raising=False)
     if not request.node.get_closest_marker("cuda"):

@@ -145,9 +145,10 @@ def samples():
     on_pairs._MANY_ROWS = parts._DEAR_PASS = 0
     on_pairs._SAMPLE, sampled._SAMPLE, sampled._POOL = 4000, 6000, 20_000
     better = ts.refine(start, 4, seed=0)
-    proof = ts.certify(better, steps=30, confidence=0.999)
+    proof = ts.certify(better, steps=30, confidence=0.999, seed=0)
     assert everyone((better.indices.tolist(), proof)) == [(better.indices.tolist(), proof)] * RANKS
-    assert 0.85 * best.cost < proof.cost_lower_bound < best.cost <= better.cost < 1.02 * best.cost
+    assert 0.85 < proof.cost_lower_bound / best.cost < 1
+    assert 1 - 1e-12 < better.cost / best.cost < 1.02  # the ranks add up in another order
 
     covers = ts.Sharded(ts.Coverage(MATRIX[MINE])), ts.Coverage(MATRIX)
     options = {"target": 0.8 * ROWS, "constraint": ts.Knapsack(np.arange(30) % 7 + 1, np.inf)}
@@ -217,6 +218,7 @@ def lost():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    torch.manual_seed(RANK)  # ranks must agree on a seed, even where their generators differ
     dist.init_process_group(
         "gloo", (FOLDER / "store").as_uri(), timedelta(seconds=240), RANKS, RANK
     )
