@@ -31,8 +31,7 @@ def measured(work: Callable[[], T]) -> tuple[T, float, float]:
     """Return the outcome, the seconds, and how many MB the resident memory rose at its peak."""
     if platform.system() != "Linux":
         return *timed(work), math.nan
-    gc.collect()
-    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or freed memory would be reused unseen
+    _release_freed()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident("VmRSS")
     return *timed(work), resident("VmHWM") - before
@@ -40,6 +39,7 @@ def measured(work: Callable[[], T]) -> tuple[T, float, float]:
 
 def with_own_memory(work: Callable[[], T]) -> tuple[T, float]:
     """Return the outcome, and the peak rise in MB without the pages of mapped files, by polling."""
+    _release_freed()
     sizes, is_done = [resident("RssAnon")], threading.Event()
 
     def watch() -> None:
@@ -51,6 +51,12 @@ def with_own_memory(work: Callable[[], T]) -> tuple[T, float]:
         return work(), max(sizes) - sizes[0]
     finally:
         is_done.set()
+
+
+def _release_freed() -> None:
+    """Or the work would reuse it unseen."""
+    gc.collect()
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def resident(field: str) -> float:

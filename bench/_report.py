@@ -75,6 +75,8 @@ def megabytes(size: float) -> str:
 
 
 def versus(ours: float, theirs: float) -> str:
+    if rounded(max(ours / theirs, theirs / ours)) == "1.0":
+        return "level"
     if ours <= theirs:
         return f"{rounded(theirs / ours)}× faster"
     return f"**{rounded(ours / theirs)}× slower**"

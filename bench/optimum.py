@@ -48,7 +48,7 @@ def p_median(report: Report) -> None:
     report.check("pmed: mean % that the bound lies below", -bounds.mean(), high=0.3)
     names = "Greedy", "`refine`", "`refine(restarts=20)`", "The bound of `certify`"
     for name, column in zip(names, columns):
-        hits = f"{(column == 0).sum()} of {len(column)}"
+        hits = "" if name == names[-1] else f"{(column == 0).sum()} of {len(column)}"
         report.row("pmed", {"": name, "Mean excess": percent(column.mean()), "Optimal": hits})
 
 
