@@ -68,7 +68,7 @@ def main() -> None:
     assert result.weights is not None
     figure = Figure(figsize=(6, 1.2 + 0.4 * options.k))
     axes = figure.add_subplot(xlabel="demand served", title=f"{options.k} stores")
-    axes.barh(result.labels, result.weights.cpu())
+    axes.barh(result.labels, result.weights.tolist())
     save(figure, options.out)
 
 

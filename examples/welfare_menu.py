@@ -57,7 +57,7 @@ def main() -> None:
         axes = figure.add_subplot(1, 2, place + 1, xlabel="welfare added, per student")
         colours = [f"C{list(MENU).index(courses[e])}" for e in picks]
         names = [f"{dishes[e]} ({courses[e]})" for e in picks]
-        axes.barh(names, result.gains.cpu() / options.students, color=colours)
+        axes.barh(names, (result.gains / options.students).tolist(), color=colours)
         axes.invert_yaxis()
         mean = result.value / options.students
         axes.set_title(f"{type(method).__name__}: {mean:.3f} from {result.oracle_calls:,} answers")
