@@ -116,7 +116,7 @@ class Source(ABC):
 
     def geometry(self, ids: Tensor | None) -> Geometry:
         """For the rows `ids`, which it holds in memory."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} entries do not come from points.")
 
 
 class Geometry(NamedTuple):

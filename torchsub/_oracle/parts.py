@@ -112,11 +112,11 @@ class Part(ABC):
 
     def reordered(self, order: np.ndarray) -> Part:
         """The same part, with candidate `order[e]` as candidate e. Only labelled ones are asked."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} has no labels to order its candidates by.")
 
     def least_gains(self) -> Tensor:
         """What each candidate gains at least, after any set. For parts that are always read."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} is monotone, so it keeps no least gains.")
 
     def ceilings(self) -> Tensor | None:
         """See `Oracle.ceilings`."""
