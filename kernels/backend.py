@@ -231,6 +231,9 @@ class Backend:
         return not values.numel() or _load(self.name).all_within(values, low, high, least)
 
 
+_BACKENDS = {name: Backend(name) for name in _MODULES}
+
+
 def _tiles(
     source: Tiled, rows: Rows, candidates: Tensor | None
 ) -> Iterator[tuple[slice, Rows, Source, Tensor | None]]:
@@ -254,7 +257,7 @@ def choose(device: torch.device, formula: Formula = identity) -> Backend:
         name = _fastest(device)  # inputs are checked on the host before they move
     if name != "torch" and not is_compilable(formula):
         name = _fall_back("a Python callable cannot be compiled into the fused kernels")
-    return Backend(name)
+    return _BACKENDS[name]
 
 
 @cache

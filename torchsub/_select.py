@@ -30,6 +30,7 @@ _LIBRARY.define(
     "select(Tensor x, SymInt k, str objective, str similarity, float? bandwidth, "
     "Tensor? targets, Tensor? scores, Tensor? mask) -> Tensor"
 )
+_OPERATOR = torch.ops.torchsub.select.default
 
 
 def select(
@@ -78,9 +79,7 @@ def select(
     targets = None if targets is None else batches.tensor("targets", targets, x.device)
     scores = None if scores is None else batches.tensor("scores", scores, x.device)
     mask = None if mask is None else batches.tensor("mask", mask, x.device)
-    return torch.ops.torchsub.select.default(
-        x, k, objective, similarity, bandwidth, targets, scores, mask
-    )
+    return _OPERATOR(x, k, objective, similarity, bandwidth, targets, scores, mask)
 
 
 def _shaped(
@@ -108,28 +107,23 @@ def _computed(
     mask: Tensor | None,
 ) -> Tensor:
     shape = batches.leading_shape(x, k, objective, similarity, bandwidth, targets, scores, mask)
-    problems = Problems(
-        math.prod(shape),
-        *batches.flattened(shape, x, targets, scores, mask),
-        similarity,
-        bandwidth,
-        k,
-        TIE[wide(x.device)],
-        objective,
-    )
+    count, device, is_cpu = math.prod(shape), x.device, x.is_cpu
+    tensors = batches.flattened(shape, x, targets, scores, mask)
+    tie = TIE[torch.float64 if is_cpu else wide(device)]
+    problems = Problems(count, *tensors, similarity, bandwidth, k, tie, objective)
     rows, columns = problems.shape
-    if not (problems.count and k and columns):
+    if not (count and k and columns):
         return x.new_full((*shape, k), -1, dtype=torch.int64)
     pairs = (rows + columns) ** 2
-    if objective == "log_determinant" and x.is_cpu:
+    if objective == "log_determinant" and is_cpu:
         pairs = _BRIEF if similarity == "precomputed" else columns * k
-    if problems.count * pairs * (x.shape[-1] + 8) < _BRIEF and not openmp.is_stale:
-        picks = choose(x.device).select(problems)
+    if count * pairs * (x.shape[-1] + 8) < _BRIEF and not openmp.is_stale:
+        picks = choose(device).select(problems)
     else:
         with public_call("selecting"):
             picks = _solved(problems)
-    if x.is_cpu and min(firsts := picks.numpy()[:, 0].tolist()) < 0:
-        for place in (place for place, first in enumerate(firsts) if first == WORN):
+    if is_cpu and min(picks.tolist())[0] < 0:  # some problem has no first pick
+        for place in (picks[:, 0] == WORN).nonzero()[:, 0].tolist():
             picks[place] = _by_maximize(problems.part(place, place + 1))[0]
         batches.explain(problems, shape, (picks[:, 0] < 0).nonzero()[:, 0].tolist())
     return picks if len(shape) == 1 else picks.view(*shape, k) if shape else picks.squeeze_(0)

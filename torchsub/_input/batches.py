@@ -56,6 +56,8 @@ def leading_shape(
         raise ValueError("A log-determinant has no rows to represent. Leave targets out.")
     if objective == "log_determinant" and is_matrix and x.shape[-1] != x.shape[-2]:
         raise ValueError(f"x has shape {tuple(x.shape)}. A kernel must be (..., n, n).")
+    if targets is None and scores is None and mask is None:
+        return tuple(x.shape)[:-2]
     shapes, width = [x.shape[:-2]], x.shape[-1 if is_matrix else -2]
     if targets is not None:
         if is_matrix:
@@ -91,19 +93,24 @@ def flattened(
     mask: Tensor | None,
 ) -> tuple[Any, Any, Any, Any]:
     """Each with one leading axis: of all problems, or of 1 if they share it."""
+    return (
+        _flat(shape, x, 2),
+        None if targets is None else _flat(shape, targets, 2),
+        None if scores is None else _flat(shape, scores, 1),
+        None if mask is None else _flat(shape, mask if mask.dtype == torch.bool else mask != 0, 1),
+    )
 
-    def flat(data: Tensor | None, axes: int) -> Tensor | None:
-        if data is None or (data.ndim == axes + 1 and len(shape) == 1):
-            return data
-        if data.ndim == axes:
-            return data.unsqueeze(0)
-        own = data.shape[data.ndim - axes :]
-        if math.prod(data.shape[: data.ndim - axes]) == 1:
-            return data.reshape(1, *own)
-        return data.expand(*shape, *own).reshape(math.prod(shape), *own)
 
-    mask = mask if mask is None or mask.dtype == torch.bool else mask != 0
-    return flat(x, 2), flat(targets, 2), flat(scores, 1), flat(mask, 1)
+def _flat(shape: tuple[int, ...], data: Tensor, axes: int) -> Tensor:
+    leading = data.ndim - axes
+    if leading == 1 == len(shape):
+        return data
+    if not leading:
+        return data.unsqueeze(0)
+    own = data.shape[leading:]
+    if math.prod(data.shape[:leading]) == 1:
+        return data.reshape(1, *own)
+    return data.expand(*shape, *own).reshape(math.prod(shape), *own)
 
 
 def explain(problems: Problems, shape: tuple[int, ...], unanswered: list[int]) -> None:
