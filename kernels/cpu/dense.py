@@ -129,6 +129,15 @@ def sum_by_columns(task: Task, start: int, stop: int, out: Doubles) -> None:
 def fold_rows(task: Task, start: int, stop: int, out: Doubles) -> None:
     use_wide_vectors()
     flat, sign, columns, scale = typed(task.values, STORED), task.sign, task.columns, task.scale
+    if GATHER and task.width == 1:  # each entry is a miss, and a short loop keeps more in flight
+        column, ids, stride, factor = shifted(flat, columns[0]), task.ids, task.row_stride, scale[0]
+        for i in range(start, stop):
+            after = minimum(i + 4 * _AHEAD, stop - 1)
+            prefetch(column, at(ids, after, after) * stride)
+            x = sign * as_float64(column[at(ids, i, i) * stride])
+            value = factor * formula(x, at(task.a, i, 0.0), at(task.b, i, 0.0))
+            out[i] = larger(value, out[i]) if LARGEST else out[i] + value
+        return
     for i in range(start, stop):
         if not i % 8 and (GATHER or address_of(task.ids)):
             prefetch_rows(task, i + 2 * _AHEAD, i + 2 * _AHEAD + 8, size_of(STORED))
