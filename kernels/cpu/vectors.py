@@ -1,6 +1,7 @@
 """Single passes over vectors. In torch each would take several calls, and wake its threads."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,10 @@ from .intrinsics import (
 from .structs import Doubles, Flags, Ints, Longs, Memory
 from .tasks import ROWS_APART, Task, perform
 
-STORED: Any = None  # fixed for each compiled copy of a kernel
+# Fixed for each compiled copy of a kernel.
+STORED: Any = None
+NUMBER: Any = None
+
 _RUN = 128  # scores are tested in runs, by vectors, before any is looked at alone
 
 
@@ -61,13 +65,23 @@ def all_within(values: Tensor, low: float, high: float, least: float) -> bool:
     if not values.is_contiguous():
         values = values.t() if values.stride(0) == 1 else values
         values = values if values.stride(-1) == 1 else values.contiguous()
-    task, out = Task(values=values, scale=np.array([low, high, least], float)), np.zeros(1)
-    task.kernel = compiled(_count_outside, exact=True, STORED=values.dtype).address
+    number = torch.float32 if values.dtype == torch.float32 else torch.float64
+    task, out = Task(values=values, scale=_limits(low, high, least, number)), np.zeros(1)
+    task.kernel = compiled(_count_outside, exact=True, STORED=values.dtype, NUMBER=number).address
     task.axis, task.base, task.size, task.width = ROWS_APART, 0.25, values.numel(), 1
     task.column_stride = task.size if values.is_contiguous() else values.shape[-1]
     task.row_stride = values.stride(0)
     perform(task, out)
     return not out[0]
+
+
+@lru_cache(maxsize=64)
+def _limits(low: float, high: float, least: float, dtype: torch.dtype) -> np.ndarray:
+    """Rounded inwards, so that the same numbers of this dtype pass."""
+    limits = np.array([low, -high, least], float)
+    with np.errstate(over="ignore"):
+        near = limits.astype(f"f{dtype.itemsize}")
+        return np.where(near < limits, np.nextafter(near, np.inf), near) * np.array([1.0, -1, 1])
 
 
 def _raise_state(
@@ -174,7 +188,8 @@ def _count_reaching(scores: Doubles, mask: Flags, size: int, pick: int, margin: 
 def _count_outside(task: Task, start: int, stop: int, out: Doubles) -> None:
     """The range counts entries, in rows of `column_stride`. `scale` holds the three limits."""
     use_wide_vectors()
-    width, low, high, least = task.column_stride, task.scale[0], task.scale[1], task.scale[2]
+    width, limits = task.column_stride, task.scale
+    low, high, least = NUMBER(limits[0]), NUMBER(limits[1]), NUMBER(limits[2])
     for row in range(start // width, (stop - 1) // width + 1):
         first, last = maximum(start - row * width, 0), minimum(stop - row * width, width)
         run = shifted(typed(task.values, STORED), row * task.row_stride + first)
@@ -182,6 +197,6 @@ def _count_outside(task: Task, start: int, stop: int, out: Doubles) -> None:
         quarter, inside = (last - first + 3) >> 2, True
         for j in range(quarter):
             for part in range(4):
-                x = as_float64(run[minimum(part * quarter, last - first - quarter) + j])
-                inside &= (x >= low) & (x <= high) & ((abs(x) >= least) | (x == 0))
+                x = NUMBER(as_float64(run[minimum(part * quarter, last - first - quarter) + j]))
+                inside &= (x >= low) & (x <= high) & ((abs(x) >= least) | (x == NUMBER(0)))
         out[0] += not inside
