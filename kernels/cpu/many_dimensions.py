@@ -136,7 +136,8 @@ def entries(source: Points, rows: Rows, candidates: Tensor | None, out: np.ndarr
     # Symmetric: compute the upper half and mirror it. A band from the top and one from the bottom
     # make one task, so that tasks are equal. A band is whole panels.
     lanes = panel_width(source.dtype.itemsize)
-    height = 192 if size > 2048 else 96 if size > 1024 else lanes
+    least = lanes if 48 % lanes else 48  # whole blocks of rows too, if that is still short
+    height = 192 if size > 2048 else 96 if size > 1024 else least
     kernel = compiled(fill_bands, NUMBER=source.dtype, WIDTH=lanes, fill=tiler.fill)
     pairs, cost = (-(-size // height) + 1) // 2, tiler.cost * height
 

@@ -20,18 +20,26 @@ def grain_of(source: Source) -> float:
     It is a low quantile of the steps between a few hundred distinct entries, so neither a common
     offset nor some huge entries can move it.
     """
-    size, width = source.shape
+    (size, width), sign = source.shape, 1.0
     if isinstance(source, Sparse):
         some = source.values[:: 1 + len(source.values) // _SAMPLED_ENTRIES]
     else:
         wanted = _SAMPLED_ENTRIES if size * width > 1 << 22 else _SAMPLED_ENTRIES // 8
-        columns = torch.arange(0, width, 1 + 16 * width // wanted, device=source.device)
-        step = 1 + size * columns.shape[0] // wanted
-        ids = torch.arange(0, size, step, device=source.device)
-        some = choose(source.device).entries(source, Rows(len(ids), ids), columns)
-    values = np.sort(np.append(some.cpu().double().numpy(), 0))
-    levels = values[np.append(True, values[1:] != values[:-1])]
-    steps = np.sort(np.diff(levels[:: 1 + len(levels) // _LEVELS]))
+        across = 1 + 16 * width // wanted
+        down = 1 + size * -(-width // across) // wanted
+        if isinstance(source, Dense):
+            some, sign = source.matrix[::down, ::across], source.sign
+        else:
+            ids = torch.arange(0, size, down, device=source.device)
+            columns = torch.arange(0, width, across, device=source.device)
+            some = choose(source.device).entries(source, Rows(len(ids), ids), columns)
+    values = np.zeros(some.numel() + 1)
+    np.multiply(some.cpu().double().numpy().ravel(), sign, out=values[1:])
+    values.sort()
+    levels = np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
+    levels = levels[:: 1 + len(levels) // _LEVELS]
+    steps = levels[1:] - levels[:-1]
+    steps.sort()
     return float(steps[len(steps) // 4]) if len(steps) else math.inf
 
 

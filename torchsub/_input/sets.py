@@ -86,8 +86,8 @@ def _integers(members: list[Any], code: str = "i") -> tuple[np.ndarray, np.ndarr
         if not kinds <= _PLAIN:
             return None
         flat = tuple(chain.from_iterable(run))
-        try:
-            elements.append(struct.pack(f"{len(flat)}{code}", *flat))
+        try:  # `struct.pack` would copy the tuple, to put the format before it
+            elements.append(struct.Struct(f"{len(flat)}{code}").pack(*flat))
         except (struct.error, TypeError):
             return _integers(members, "q") if code == "i" else None
         lengths.append(struct.pack(f"{len(run)}q", *map(len, run)))

@@ -53,7 +53,8 @@ class Selection:
         if not (problem.limits or problem.has_goal):
             count = self.mask.shape[0] - self.size - problem.exclude.shape[0]
             return Options(self.mask, count, self.price)
-        options = Options(self.mask, problem.feasible(self.picks, self.mask).sum(), self.price)
+        left = problem.feasible(self.picks, self.mask).count_nonzero()
+        options = Options(self.mask, left, self.price)
         may_run_out = problem.has_goal or not problem.takes_every_step
         return None if may_run_out and not options.size else options
 
