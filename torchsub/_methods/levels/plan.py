@@ -15,6 +15,7 @@ from .draws import fair_share, in_proportion
 # At the usual tolerance.
 ROWS_A_PICK = 100
 LEAST_ROWS = 2048
+KEPT_A_PICK = 28
 _CHEAP_ROWS = 0.6  # for each candidate: so many rows add little to a run's time
 _MOST_ROWS_A_PICK = 300
 _FIRST_LEVEL = 6, 16  # picks
@@ -31,6 +32,7 @@ class Planner(NamedTuple):
     cells: Cells  # of the rows
     homes: Cells  # of the candidates
     last: int  # the most picks that there can be
+    screens: bool  # a level looks closely at a few candidates for each of its picks
 
     def plan(self, left: ndarray, mask: ndarray, effort: float) -> Plan:
         """`left` is what each row has left to gain, and `mask` which candidates may be picked."""
@@ -43,8 +45,10 @@ class Planner(NamedTuple):
         drawn = self.field.total(chances)
         # A narrow similarity reads most rows early, while the cells are still too large to help.
         most = min(last, 4 * aim) if self.field.is_narrow else last
+        # A screen keeps what gains most now, which says little of the picks long after.
+        nearest = size + mask.sum() / (2 * effort * KEPT_A_PICK) if self.screens else 0
         for further in (last, 8 * aim, 4 * aim, 2 * aim):
-            if 2 * aim <= further + 1 <= most + 1:
+            if max(2 * aim, nearest) <= further + 1 <= most + 1:
                 more, smaller = self._rows(left, further, effort)
                 if self.field.total(more) <= 1.2 * drawn:
                     aim, chances, share = further, more, smaller

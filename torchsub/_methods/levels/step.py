@@ -48,8 +48,8 @@ class Levels:
         self.most = problem.initial.shape[0] + problem.steps
         wanted = 4 * ROWS_A_PICK * effort * (self.most if problem.expected_steps else 0)
         self.field = Field(run.oracle, max(_POOL_ROWS, wanted, run.oracle.shape[1]), run.row_rng)
-        self.survey = Survey(run, self.field, effort)
-        self.planner = Planner(self.field, self.survey.cells, self.survey.homes, self.most)
+        survey = self.survey = Survey(run, self.field, effort)
+        self.planner = Planner(self.field, survey.cells, survey.homes, self.most, survey.screens)
         self.waiting: list[tuple[int, float]] = []  # picks and gains, for a stopping rule to judge
         self.given, self.was_whole = -1, False
         self.density = 1.0  # of the samples, where a pick gains from few of its rows

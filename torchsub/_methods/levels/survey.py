@@ -11,7 +11,7 @@ from ..base import Run
 from .cells import Cells, grouped
 from .draws import along_a_curve, evenly, in_proportion
 from .graph import Graph, Probes, cells_to_search, gathered
-from .plan import Plan
+from .plan import KEPT_A_PICK, Plan
 
 # At the usual tolerance.
 _MISSED = 0.07  # of what a row offers, in cells that it does not search
@@ -24,7 +24,7 @@ _FIRST_HUBS = 256
 _SCREEN_ROWS_A_PICK = 16
 _KEPT = 0.06  # the share of the candidates that passes the screen
 _FEW_KEPT = 8192  # up to so many, twice that share does
-_KEPT_A_PICK = 28
+_ROWS_FOR_A_SCREEN = 24  # a pick: with fewer, a sample of them overlooks what the others need
 _SHARPNESS = 6  # a candidate's chance goes as this power of its gain on the screen
 _PILOT = 32  # without a screen, one row in so many shows how many pairs there will be
 
@@ -76,8 +76,9 @@ class Survey:
         left = field.left_to_gain(cells.nearness)  # that search may have found nearer picks
         probes = Probes(field, cells, self.homes, rows, lists, cells.nearness[rows], plan.rows)
         passing = np.clip(_FEW_KEPT, _KEPT * len(candidates), 2 * _KEPT * len(candidates))
-        kept = effort * max(passing, _KEPT_A_PICK * (plan.aim - len(cells.picks)))
+        kept = effort * max(passing, KEPT_A_PICK * (plan.aim - len(cells.picks)))
         screens = self.screens and 2 * kept < len(candidates)
+        screens &= self.run.oracle.traits.rows >= effort * _ROWS_FOR_A_SCREEN * plan.aim
         gains, pairs = probes.totals(
             candidates,
             _step(self.run.oracle.count(len(rows)), plan.aim) if screens else _PILOT,
@@ -102,7 +103,7 @@ class Survey:
         rows, candidates, count = self._draw(chances, wishes, 1.0)
         lists, values = cells.nearest(rows, max(3, count), 3)
         probes = Probes(field, cells, self.homes, rows, lists, values[:, 2].copy(), chances)
-        kept = max(_KEPT * len(candidates), _KEPT_A_PICK * size)
+        kept = max(_KEPT * len(candidates), KEPT_A_PICK * size)
         screens = self.screens and 2 * kept < len(candidates)
         gains, pairs = probes.totals(
             candidates,
