@@ -26,6 +26,7 @@ _SWEEPS = 3
 _SUPPORT = 40  # sampled rows behind a pick's gain
 _MOST_DENSITY = 1e6
 _MOST_OF_THE_REST = 0.8  # a sample says little of the last of what is left to gain
+_OF_THE_DROPPED = 0.5  # below this share of a gain that the screen dropped, a level ends
 
 
 def suits(run: Run) -> bool:
@@ -91,16 +92,19 @@ class Levels:
         left = self.survey.follow(picks)
         total, least, enough, is_sampled = field.total(left), None, math.inf, False
         if not total and field.is_whole:  # no row can gain, so only the scores are left
-            graph, aim = Graph.of_scores(field, np.flatnonzero(mask)), self.most
+            graph, aim, dropped = Graph.of_scores(field, np.flatnonzero(mask)), self.most, 0.0
         else:
             aim, *_ = plan = self.planner.plan(left, mask, self.effort * self.density)
-            graph = self.survey.graph(plan, self.effort)
+            graph, dropped = self.survey.graph(plan, self.effort)
             is_sampled = field.total((plan.rows < 1) & (left > 0)) > 0 or not field.is_whole
             self.was_whole = not is_sampled and len(graph.candidates) == mask.sum()
             if field.bonus is None:
                 least, enough = 0.0, math.inf if self.was_whole else _MOST_OF_THE_REST * total
         steps = aim - len(picks)
         found = picks_on(self.run, graph, options.price, picks, steps, enough, least)
+        if dropped and len(found[0]):  # the regions that passed the screen may be used up
+            is_good = found[1] >= _OF_THE_DROPPED * min(dropped, found[1][0])
+            found = found[0][is_good], found[1][is_good]
         if field.is_narrow and is_sampled and len(found[0]):
             wanted = _SUPPORT * min(1, self.effort)
             shortfall = wanted / max(1, graph.rows_behind(found[0]))

@@ -68,8 +68,8 @@ class Survey:
             homes.cell, homes.nearness = self.run.oracle.gather((homes.cell, homes.nearness))[0]
         return self.field.left_to_gain(self.cells.nearness)
 
-    def graph(self, plan: Plan, effort: float) -> Graph:
-        """The pairs that beat a row's nearest pick."""
+    def graph(self, plan: Plan, effort: float) -> tuple[Graph, float]:
+        """The pairs that beat a row's nearest pick, and the gain below which a screen thinned."""
         field, cells = self.field, self.cells
         rows, candidates, count = self._draw(plan.rows, plan.candidates, effort)
         lists, _ = cells.nearest(rows, count)
@@ -88,7 +88,8 @@ class Survey:
         if screens:
             gains += field.of_twins(left)[candidates]
             chances = in_proportion((gains / (gains.max() or 1)) ** _SHARPNESS + 1e-300, kept)
-        return self._fitting(probes, candidates, chances, pairs, left, candidates[:0])
+        dropped = float(gains.max(where=chances < 0.5, initial=0))
+        return self._fitting(probes, candidates, chances, pairs, left, candidates[:0]), dropped
 
     def graph_for_swaps(self, chances: ndarray, stake: ndarray, allowed: ndarray) -> Graph:
         """The pairs that beat a row's third nearest pick, those with the picks among them.
