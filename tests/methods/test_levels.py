@@ -97,6 +97,27 @@ def test_hard_data(levels, kind):
     assert ts.refine(result).cost <= result.cost
 
 
+def _misleading_a_screen(kind):
+    """Rows, candidates and k."""
+    rng = np.random.default_rng(0)
+    if kind == "few rows":
+        x = blobs(17_000, 24)
+        return x[:1000], x[1000:], 100
+    x = 5 * rng.normal(size=(40, 8))[rng.integers(0, 40, 12_000)] + rng.normal(size=(12_000, 8))
+    if kind == "clusters":
+        return x, x, 64
+    x = blobs(12_000, 16) * np.exp(rng.normal(size=(12_000, 1)))
+    return x[:7000], x[7000:], 64
+
+
+@pytest.mark.parametrize("kind", ["few rows", "clusters", "far rows"])
+def test_a_screen_keeps_the_candidates_that_matter(levels, kind):
+    rows, candidates, k = _misleading_a_screen(kind)
+    objective = from_points(rows, candidates)
+    costs = [ts.maximize(objective, k, method=ADAPTIVE, seed=seed).cost for seed in range(3)]
+    assert levels and np.mean(costs) < 1.025 * ts.maximize(objective, k, method=ts.Greedy()).cost
+
+
 @pytest.mark.parametrize("dimensions", [2, 20])
 def test_many_rows_in_a_memory_map(tmp_path, monkeypatch, levels, dimensions):
     monkeypatch.setattr(step, "_POOL_ROWS", 1)  # so that the pool is a sample

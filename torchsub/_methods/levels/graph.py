@@ -14,6 +14,7 @@ from ...kernels.backend import Backend
 from ...kernels.blocks import Blocks
 from ...kernels.sources import Columns, Rows, Sparse
 from .cells import Cells, grouped, in_pieces, ranks_in
+from .draws import in_proportion
 
 HOST = Backend("numba")
 _PILOT_ROWS = 128
@@ -113,19 +114,26 @@ class Probes:
         return field.kernels.gaining(field.rows, blocks, bars, room), blocks.columns
 
     def totals(self, candidates: ndarray, step: int, room: int) -> tuple[ndarray, ndarray]:
-        """Each candidate's gain and number of pairs, but for its twin, from one row in `step`."""
-        field, some = self.field, grouped(self.lists[:, 0], len(self.cells.picks))[0][::step]
+        """Each candidate's gain and number of pairs, but for its twin, from one row in `step`.
+
+        Rows that are worth several others count more often, lest their best candidates be missed.
+        """
+        field, order = self.field, grouped(self.lists[:, 0], len(self.cells.picks))[0]
+        chances = in_proportion(self.worth[order], len(order) / (2 * step)).clip(1 / step)
+        is_taken = np.diff(np.ceil(chances.cumsum()), prepend=0) > 0
+        some, worth = order[is_taken], (self.worth[order] / chances)[is_taken]
         rows, totals = self.rows[some], np.zeros((2, field.sites.shape[1]))
         blocks = self._blocks(rows, self.lists[some, :_SCREENED_CELLS], candidates)
         bars = field.bars(rows, self.floor[some], field.twins[rows])
-        weighted = Rows(len(rows), None, torch.from_numpy(self.worth[some]))
+        weighted = Rows(len(rows), None, torch.from_numpy(worth))
         for part in blocks.split(room):
             pairs = field.kernels.gaining(field.rows, part, bars, part.products)
             assert pairs is not None
             totals[0, part.columns] = HOST.gains(pairs, formulas.identity, weighted).numpy()
             totals[1, part.columns] = (pairs.stops - pairs.starts).numpy()
         self.products += blocks.products
-        gains, counts = field.sum(step * totals.take(candidates, 1))
+        totals[1] *= len(order) / max(1, len(some))
+        gains, counts = field.sum(totals.take(candidates, 1))
         return gains, counts * max(1, self.lists.shape[1] / _SCREENED_CELLS) ** 0.5
 
     def _blocks(self, rows: ndarray, lists: ndarray, candidates: ndarray) -> Blocks:

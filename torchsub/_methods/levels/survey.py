@@ -78,12 +78,10 @@ class Survey:
         passing = np.clip(_FEW_KEPT, _KEPT * len(candidates), 2 * _KEPT * len(candidates))
         kept = effort * max(passing, KEPT_A_PICK * (plan.aim - len(cells.picks)))
         screens = self.screens and 2 * kept < len(candidates)
-        screens &= self.run.oracle.traits.rows >= effort * _ROWS_FOR_A_SCREEN * plan.aim
-        gains, pairs = probes.totals(
-            candidates,
-            _step(self.run.oracle.count(len(rows)), plan.aim) if screens else _PILOT,
-            self.room,
-        )
+        drawn = self.run.oracle.count(len(rows))
+        screens &= drawn >= effort * _ROWS_FOR_A_SCREEN * plan.aim
+        step = _step(drawn, plan.aim) if screens else _PILOT
+        gains, pairs = probes.totals(candidates, step, self.room)
         chances = np.ones(len(candidates))
         if screens:
             gains += field.of_twins(left)[candidates]
