@@ -43,10 +43,11 @@ class Planner(NamedTuple):
         aim = min(max(aim, size + 1), last)
         chances, share = self._rows(left, aim, effort)
         drawn = self.field.total(chances)
-        # A narrow similarity reads most rows early, while the cells are still too large to help.
-        most = min(last, 4 * aim) if self.field.is_narrow else last
-        # A screen keeps what gains most now, which says little of the picks long after.
-        nearest = size + mask.sum() / (2 * effort * KEPT_A_PICK) if self.screens else 0
+        nearest, most = 0.0, last
+        if self.field.is_narrow:  # most rows are read early, while cells are too large to help
+            most = min(last, 4 * aim)
+        elif self.screens:  # what gains most now says little of the picks long after
+            nearest = size + mask.sum() / (2 * effort * KEPT_A_PICK)
         for further in (last, 8 * aim, 4 * aim, 2 * aim):
             if max(2 * aim, nearest) <= further + 1 <= most + 1:
                 more, smaller = self._rows(left, further, effort)
