@@ -122,11 +122,13 @@ def test_a_screen_keeps_the_candidates_that_matter(levels, kind):
 def test_many_rows_in_a_memory_map(tmp_path, monkeypatch, levels, dimensions):
     monkeypatch.setattr(step, "_POOL_ROWS", 1)  # so that the pool is a sample
     x = blobs(50_000, dimensions)
-    result = ts.maximize(from_points(mapped(tmp_path, x), x[:2100]), 50, method=ADAPTIVE, seed=0)
+    objective = from_points(mapped(tmp_path, x), x[:2100])
+    result, *others = (ts.maximize(objective, 50, method=ADAPTIVE, seed=seed) for seed in range(4))
     assert levels and result.cost == pytest.approx(
         cdist(x, x[result.indices], "sqeuclidean").min(1).sum()
     )
-    assert result.cost < 1.03 * ts.maximize(from_points(x, x[:2100]), 50, method=ts.Greedy()).cost
+    exact = ts.maximize(from_points(x, x[:2100]), 50, method=ts.Greedy())
+    assert np.mean([each.cost for each in (result, *others)]) < 1.025 * exact.cost
     assert ts.refine(result).cost <= result.cost
 
 
