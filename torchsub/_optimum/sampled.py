@@ -43,9 +43,13 @@ class Stage(NamedTuple):
 
     def counted(self, excess: ndarray, chance: ndarray) -> ndarray:
         """For a loss of `excess` more than was expected. It rises with the loss."""
-        is_sure = chance >= 1
-        ratio = np.where(is_sure, 0, excess / chance)
-        return np.where(is_sure, excess, np.log1p(self.pace * ratio) / self.pace)
+        is_sure, counted = chance >= 1, excess / chance
+        counted *= self.pace
+        np.copyto(counted, 0, where=is_sure)
+        np.log1p(counted, out=counted)  # in place, since tens of millions of rows pass by
+        counted /= self.pace
+        np.copyto(counted, excess, where=is_sure)
+        return counted
 
     @staticmethod
     def best(

@@ -6,9 +6,12 @@ import numpy as np
 from numpy import ndarray
 
 from ...sources import Columns
+from .. import threads
 from ..compiler import compiled, helper, routine
 from ..intrinsics import at, maximum, minimum, use_no_vectors, use_wide_vectors, where
 from ..structs import Doubles, Flags, Ints, Longs, Struct
+
+_WORTH_SHARING = 1_000_000  # nanoseconds. Shorter steps gain more from staying in one core's cache.
 
 
 class _State(Struct):
@@ -28,6 +31,7 @@ class _State(Struct):
 class Stepper:
     def __init__(self, pairs: Columns, worth: ndarray, multipliers: ndarray, memory: float) -> None:
         self.width, self.multipliers = pairs.shape[1], multipliers
+        self.cost = 1 + pairs.count / max(1, self.width)  # nanoseconds for a candidate
         self.state = state = _State(starts=pairs.starts, stops=pairs.stops, rows=pairs.rows)
         state.update(values=pairs.values, size=len(worth), worth=worth, multipliers=multipliers)
         state.top, state.slope, state.direction = np.zeros((3, len(worth)))
@@ -35,7 +39,15 @@ class Stepper:
         _find_tops(state, self.width)
 
     def gains(self, among: ndarray) -> ndarray:
-        _gains(self.state, among, len(among), out := np.empty(len(among)))
+        out = np.empty(len(among))
+
+        def work(lane: int, start: int, stop: int) -> None:
+            _gains(self.state, among[start:stop], stop - start, out[start:stop])
+
+        if len(among) * self.cost < _WORTH_SHARING:
+            _gains(self.state, among, len(among), out)
+        else:
+            threads.spread(work, len(among), self.cost)
         return out
 
     def step(self, chosen: ndarray, shares: ndarray | None, fall: float) -> float:
