@@ -331,15 +331,21 @@ class Backend:
                 return found
         return generic_searches.assign(self, source, rows, picks)
 
-    def pair_entries(self, source: Source, ids: Tensor, candidates: Tensor) -> Tensor:
-        """Return the float64 entry of each row `ids[i]` and its candidate `candidates[i]`."""
+    def pair_entries(
+        self, source: Source, ids: Tensor, candidates: Tensor, are_blocks: bool = False
+    ) -> Tensor:
+        """Return the float64 entry of each row `ids[i]` and its candidate `candidates[i]`.
+
+        `are_blocks` says that the pairs are listed row by row, and that consecutive rows mostly
+        have the same candidates. It affects only the speed.
+        """
         if isinstance(source, Tiled) and (in_place := source.in_place(ids, candidates)):
             return self.pair_entries(in_place, torch.arange(len(ids), device="cpu"), candidates)
         if isinstance(source, Points | QuantizedPoints) and source.has_geometry:
             fused = load(self.name).point_searches
             if fused and (found := fused.pair_entries(source, ids, candidates)) is not None:
                 return found
-        return generic_searches.pair_entries(self, source, ids, candidates)
+        return generic_searches.pair_entries(self, source, ids, candidates, are_blocks)
 
     # Whole greedy loops
 

@@ -34,8 +34,10 @@ class BlockSearchTuning:
     # one call. Larger tiles reuse the coordinates more, but waste more on padding. Guessed.
     tile_height: int = 128
     tile_width: int = 128
-    # The rows of a tile of `pair_entries`. More need fewer calls, but waste more entries. Guessed.
+    # The rows of a tile of `pair_entries`, for scattered pairs and for pairs in blocks. More need
+    # fewer calls, but waste more entries. Guessed.
     paired_rows: int = 512
+    paired_block_rows: int = 256
     # The rows of a block of `Backend.farthest`. More pack the candidates less often, but Ctrl-C
     # waits for a block. Guessed.
     farthest_rows: int = 960
@@ -107,6 +109,14 @@ def group_by_label(labels: ndarray, count: int) -> tuple[ndarray, ndarray]:
     return keys.argsort(kind="stable").astype(np.int32), starts
 
 
+def places_in_group(labels: ndarray) -> ndarray:
+    """Return for each element how many earlier ones have the same label."""
+    order, starts = group_by_label(labels, int(labels.max(initial=0)) + 1)
+    places = np.empty(len(labels), np.int64)
+    places[order] = np.arange(len(labels)) - starts[labels[order]]
+    return places
+
+
 def split_ranges(starts: ndarray, max_sizes: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     """Split each range j, from `starts[j]` to `starts[j + 1]`, into pieces of `max_sizes[j]`.
 
@@ -119,12 +129,17 @@ def split_ranges(starts: ndarray, max_sizes: ndarray) -> tuple[ndarray, ndarray,
     return ranges, first, np.minimum(first + max_sizes[ranges], starts[ranges + 1])
 
 
+def concatenated_ranges(starts: ndarray, counts: ndarray) -> ndarray:
+    """Return `counts[0]` consecutive integers from `starts[0]`, then likewise for the others."""
+    return np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)
+
+
 def list_pairs(pairs: Columns, some: slice = slice(None)) -> tuple[ndarray, ndarray, ndarray]:
     """Return the column, row and value of each pair in `some` columns, numbering those from 0."""
     starts = pairs.starts.numpy()[some]
     counts = pairs.stops.numpy()[some] - starts
     columns = np.arange(len(counts), dtype=np.int32).repeat(counts)
-    positions = np.arange(len(columns)) + (starts - counts.cumsum() + counts)[columns]
+    positions = concatenated_ranges(starts, counts)
     return columns, pairs.rows.numpy()[positions], pairs.values.numpy()[positions]
 
 
@@ -228,13 +243,24 @@ def assign(kernels: EntryReader, source: Source, rows: Rows, picks: Tensor) -> N
     return NearestPicks(best, nearest_pick, gains)
 
 
-def pair_entries(kernels: EntryReader, source: Source, ids: Tensor, candidates: Tensor) -> Tensor:
+def pair_entries(
+    kernels: EntryReader, source: Source, ids: Tensor, candidates: Tensor, are_blocks: bool
+) -> Tensor:
     """Do `Backend.pair_entries`, on tiles of rows that have few candidates between them."""
     exact, out = source.as_float64(), ids.new_empty(len(ids), dtype=accumulator_dtype(ids.device))
-    for places in candidates.argsort().split(BLOCK_SEARCH.paired_rows) if len(ids) else ():
-        distinct, columns = candidates[places].unique_consecutive(return_inverse=True)
-        tile = kernels.entries(exact, Rows(len(places), ids[places]), distinct)
-        out[places] = tile.gather(1, columns[:, None])[:, 0].to(out.dtype)
+    if not len(ids):
+        return out
+    if are_blocks:
+        row_starts = np.flatnonzero(np.diff(ids.cpu().numpy(), prepend=-1))
+        cuts = row_starts[:: BLOCK_SEARCH.paired_block_rows][1:].tolist()
+        tiles = torch.arange(len(ids), device=ids.device).tensor_split(cuts)
+    else:
+        tiles = candidates.argsort().split(BLOCK_SEARCH.paired_rows)
+    for places in tiles:
+        row_ids, rows = ids[places].unique_consecutive(return_inverse=True)
+        distinct, columns = candidates[places].unique(return_inverse=True)
+        tile = kernels.entries(exact, Rows(len(row_ids), row_ids), distinct)
+        out[places] = tile[rows, columns].to(out.dtype)
     return out
 
 

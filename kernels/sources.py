@@ -84,6 +84,7 @@ class Source(ABC):
     may_be_infinite = False  # it is not known in advance that every entry is finite
     is_sparse = False  # only some entries are stored, and the others equal `absent`
     absent = 0.0
+    is_grouped = False  # it is a `GroupedSource`: a row has entries only within its own group
     row_major = True  # False if the entries of a row are scattered in memory
     has_strided_columns = False  # a column-major copy would make single columns faster to read
     has_random_access = False  # the kernels read any entry directly, without a tile or a search

@@ -184,3 +184,12 @@ def test_classes_and_weights_are_matched_by_label():
 def test_a_missing_class():
     with pytest.raises(ValueError, match=r"y\[4\] is NaN"):
         SubsetSelector(2, quotas="balanced").fit(P, [0, 0, 1, 1, np.nan, 1])
+
+
+def test_classes_share_k_by_gain():
+    x, y = np.array([[0.0], [0], [0], [0], [0], [10], [30], [31]]), list("aaaaabbb")
+    selector = SubsetSelector(3, quotas="by_gain").fit(x, y)
+    assert selector.indices_.tolist() == [0, 6, 5]
+    assert selector.weights_.tolist() == [5, 2, 1]
+    with pytest.raises(ValueError, match="needs facility location"):
+        SubsetSelector(3, quotas="by_gain", objective="sqrt").fit(x, y)

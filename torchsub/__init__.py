@@ -49,6 +49,7 @@ from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, Satura
 from ._optimum.certify import Certificate, certify
 from ._optimum.refine import refine
 from ._runs.assignment import Assignment
+from ._runs.curve import Curve
 from ._runs.result import Result
 from ._select import select
 
@@ -61,6 +62,7 @@ __all__ = [
     "ConcaveSum",
     "Constraint",
     "Coverage",
+    "Curve",
     "FacilityLocation",
     "GraphCut",
     "Greedy",

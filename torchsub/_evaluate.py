@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from ._constraints.base import Constraint
+from ._constraints.base import Constraint, rules_of
+from ._constraints.partition import MinimumRule
 from ._methods.base import Run
 from ._methods.problem import make_problem
 from ._objectives.base import Objective, oracle_of
@@ -26,12 +27,15 @@ def evaluate(objective: Objective, indices: Any, *, constraint: Constraint | Non
     Args:
         indices: distinct candidates, given as for `initial` in `maximize`.
         constraint: one that the selection obeys. It is then compared with every set that the
-            constraint allows, and otherwise with sets of its own size.
+            constraint allows. Without one, or with minimums, only sets of its own size count.
     """
     oracle = oracle_of(objective)
     with oracle.call("checking"):
         ids = oracle.candidates.distinct("indices", indices)
-        problem = make_problem(oracle, len(ids) if constraint is None else None, constraint)
+        members = [] if constraint is None else rules_of(constraint).members
+        has_minimums = any(isinstance(member, MinimumRule) for member in members)
+        has_own_size = constraint is None or has_minimums
+        problem = make_problem(oracle, len(ids) if has_own_size else None, constraint)
         oracle.agree(lambda: {"indices": ids.tolist(), **problem.settings()})
         picks = torch.from_numpy(ids).to(oracle.device)
         if constraint and (place := problem.first_breach(picks)) is not None:

@@ -41,6 +41,7 @@ __all__ = ["SubsetSelector"]
 # With more pairs of samples than this, the first of `gains_` is estimated. A higher value makes it
 # exact more often, but that takes a whole pass. The class's docstring states it. Guessed.
 _MAX_EXACT_GAIN_PAIRS = 20_000**2
+Classes = tuple[list[Any], np.ndarray]  # their names, and each sample's place among those
 
 
 class SubsetSelector(BaseEstimator):
@@ -63,6 +64,7 @@ class SubsetSelector(BaseEstimator):
             with one candidate for each sample.
         quotas: select within each class of y: "balanced" divides k equally, "proportional" by
             class size, and a mapping gives each class's count. A class that it omits gets none.
+            "by_gain" lets the classes share k by marginal gain, as `groups=` does in `from_points`.
         metric, neighbors, memory_limit: for facility location, as in `from_points`. With
             `metric="precomputed"`, X holds the distances from each sample to each sample.
         method: as in `maximize`.
@@ -71,7 +73,7 @@ class SubsetSelector(BaseEstimator):
         random_state: an integer, a RandomState, or None.
 
     Attributes:
-        indices_: (k,) positions in X, in pick order; with quotas, class by class.
+        indices_: (k,) positions in X, in pick order; with fixed quotas, class by class.
         gains_: (k,) what each pick added. Among more than 20,000 samples, the first gain of
             facility location is estimated from about 1,000 of them, which saves a whole pass.
         weights_: (k,) the sample weight that each pick represents. It is None unless the objective
@@ -116,7 +118,9 @@ class SubsetSelector(BaseEstimator):
             sample_weight = given.aligned(labels, X.shape[0], "sample")
             if not sample_weight.any():
                 raise ValueError("sample_weight is all zero: no sample needs representing.")
-        groups = self._groups(X.shape[0], y, labels)
+        classes = self._classes(X.shape[0], y, labels)
+        groups = self._groups(X.shape[0], classes)
+        shared_by = classes[1] if classes and self._shares_by_gain else None
         rng = check_random_state(self.random_state) if self.random_state is not None else None
 
         indices, gains, weights = [], [], []
@@ -133,9 +137,10 @@ class SubsetSelector(BaseEstimator):
                 )
                 group_X = group_X[:, members] if self._is_precomputed else group_X
             seed = None if rng is None else int(rng.randint(2**31 - 1))
-            result = self._select(group_X, count, group_weights, seed)
+            result = self._select(group_X, count, group_weights, shared_by, seed)
             indices.append(members[result.indices.cpu().numpy()])
-            is_large = len(members) ** 2 > _MAX_EXACT_GAIN_PAIRS and not self._is_precomputed
+            is_large = len(members) ** 2 > _MAX_EXACT_GAIN_PAIRS
+            is_large &= not (self._is_precomputed or self._shares_by_gain)
             gains.append((quick_gains(result) if is_large else result.gains).cpu().numpy())
             if result.weights is not None:
                 weights.append(result.weights.cpu().numpy())
@@ -190,6 +195,10 @@ class SubsetSelector(BaseEstimator):
     def _is_precomputed(self) -> bool:
         return isinstance(self.metric, str) and self.metric == "precomputed"
 
+    @property
+    def _shares_by_gain(self) -> bool:
+        return isinstance(self.quotas, str) and self.quotas == "by_gain"
+
     def _validated(self, X: Any, reset: bool) -> Any:
         """Validate X, and return it as an array, CSR matrix, tensor or shards of samples.
 
@@ -231,8 +240,8 @@ class SubsetSelector(BaseEstimator):
                 "To use only some pairs, pass sparse distances."
             )
 
-    def _select(self, X: Any, count: int, weights: Any, seed: int | None) -> Result:
-        """Build the objective for one group of samples, and pick `count` of them."""
+    def _select(self, X: Any, count: int, weights: Any, groups: Any, seed: int | None) -> Result:
+        """Build the objective for these samples, and pick `count` of them."""
         if isinstance(X, Shards) and self.objective in ("sqrt", "log1p", "coverage"):
             X = matrices.as_tensor("X", X)  # These need the whole matrix, to transpose it.
         if callable(self.objective):
@@ -250,6 +259,7 @@ class SubsetSelector(BaseEstimator):
                 metric=self.metric,
                 memory_limit=self.memory_limit,
                 neighbors=self.neighbors,
+                groups=groups,
                 weights=weights,
                 device=self.device,
             )
@@ -260,21 +270,31 @@ class SubsetSelector(BaseEstimator):
         result = maximize(objective, count, method=self.method, seed=seed)
         return refine(result) if self.refine else result
 
-    def _groups(self, samples: int, y: Any, labels: Labels | None) -> list[tuple[np.ndarray, int]]:
-        """Return each group's sample indices and number of picks. Without quotas there is one."""
+    def _classes(self, samples: int, y: Any, labels: Labels | None) -> Classes | None:
+        """Return the classes of y if the quotas need them."""
+        if self.quotas is None:
+            return None
+        if y is None or len(y) < samples:
+            raise ValueError(f"quotas needs y, with a class for each of the {samples} samples.")
+        if self._shares_by_gain and (self.objective != "facility_location" or self._is_precomputed):
+            raise ValueError(
+                "quotas='by_gain' needs facility location on features. Otherwise use "
+                "quotas='proportional'."
+            )
+        return vectors.encoded(vectors.classes("y", y, "sample").aligned(labels, samples, "sample"))
+
+    def _groups(self, samples: int, classes: Classes | None) -> list[tuple[np.ndarray, int]]:
+        """Return the sample indices and the number of picks of each separate selection."""
         is_mapping = hasattr(self.quotas, "keys")
         k = None if self.k is None and is_mapping else _count(self.k, samples)
         if k is not None and k > samples:
             raise ValueError(f"k={k} exceeds the number of samples, n_samples={samples}.")
-        if self.quotas is None:
+        if classes is None or self._shares_by_gain:
             return [(np.arange(samples), k or 0)]
-        if y is None or len(y) < samples:
-            raise ValueError(f"quotas needs y, with a class for each of the {samples} samples.")
-        y = vectors.classes("y", y, "sample").aligned(labels, samples, "sample")
-        classes, codes = vectors.encoded(y)
+        names, codes = classes
         sizes = np.bincount(codes)
         if is_mapping:
-            available = dict(zip(classes, sizes.tolist()))
+            available = dict(zip(names, sizes.tolist()))
             for label, count in self.quotas.items():
                 if checks.integer(f"quotas[{label!r}]", count, 0) > available.get(label, 0):
                     raise ValueError(
@@ -285,7 +305,8 @@ class SubsetSelector(BaseEstimator):
             if k not in (None, counts.sum()):
                 raise ValueError(f"k={k}, but quotas add up to {counts.sum()}. Pass k=None.")
         else:
-            checks.one_of("quotas", self.quotas, ("balanced", "proportional"), ", or a mapping")
+            kinds = "balanced", "proportional", "by_gain"
+            checks.one_of("quotas", self.quotas, kinds, ", or a mapping")
             counts = _apportioned(k or 0, sizes, self.quotas == "balanced")
         return [(np.flatnonzero(codes == code), int(count)) for code, count in enumerate(counts)]
 

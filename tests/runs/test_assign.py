@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import torch
 from patching import tune
 from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
 
 import torchsub as ts
 from torchsub._index.ivf import IVFIndex
@@ -182,3 +183,25 @@ def test_the_index_finds_several_neighbours_within_its_time(dimensions):
         )
         assert all(len(set(row)) == 5 for row in found.tolist())
         np.testing.assert_allclose(-values, np.take_along_axis(distances, found[:, :2], 1), 1e-4)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "haversine"])
+def test_balls_assign_each_covered_row_to_its_nearest_pick(metric, backend):
+    rng = np.random.default_rng(0)
+    x, weights = rng.integers(1, 12, (80, 2)).astype(float), rng.random(80)
+    radius = {"euclidean": 2, "cosine": 0.001, "haversine": 250}[metric]
+    result = ts.maximize(
+        ts.Coverage.from_points(x, metric=metric, radius=radius, weights=weights), 4
+    )
+    picks = result.indices.cpu().numpy()
+    if metric == "haversine":
+        distances = 6371.0088 * haversine_distances(np.radians(x), np.radians(x[picks]))
+    else:
+        distances = cdist(x, x[picks], metric)
+    is_covered, owners = distances.min(1) <= radius, result.assignments.cpu().numpy()
+    assert ((owners >= 0) == is_covered).all() and not is_covered.all()
+    assert float(result.weights.sum()) == pytest.approx(result.value)
+    for found in (result.assign(), result.assign(x)):
+        assert (picks[found.places.cpu()] == owners)[is_covered].all()
+        expected = np.where(is_covered, distances.min(1), np.inf)
+        assert found.distances.cpu().numpy() == pytest.approx(expected, abs=1e-9)

@@ -6,6 +6,7 @@ picks, and removes the candidates that cannot join them from a mask.
 
     File              Public class   Family                       Compiled form
     partition.py      Partition      partition matroid (p = 1)    PartitionArrays
+                      with minimum=  fairness matroid (p = 1)     none
     matching.py       Matching       (hyper)graph matchings       PartitionArrays
     knapsack.py       Knapsack       prices within a budget       KnapsackArrays
     independence.py   Independence   any p-system, by a callback  none

@@ -22,6 +22,7 @@ From points (what is known of each metric is in the table in `kernels/metrics.py
     computed.py        a user's metric function, and sources that transform another source
 
 Built on a source:
+    grouped.py         the block-diagonal matrix of `groups=`
     neighbors.py       each row's nearest candidates, by brute force
     balls.py           all pairs within a radius, by an exact range search with pivots
     grams.py           the candidates' Gram matrix, for log-determinants and graph cuts

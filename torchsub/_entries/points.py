@@ -12,6 +12,7 @@ from torch import Tensor
 from .._input import matrices
 from .._input.arrays import host_array
 from .._input.domain import BadEntry
+from .._input.groups import Groups
 from .._input.matrices import Matrix
 from .._input.memory import MemoryBudget, require_free
 from ..kernels import links
@@ -87,20 +88,22 @@ class PointRecipe(NamedTuple):
         return PointRecipe, (sites, self.build, held if is_same else None)
 
     def source(self, points: Matrix, candidates: Tensor) -> Source:
-        """Return the entries between `points` and only these of the candidates."""
-        data = matrices.take_rows(self.sites.data, candidates.cpu().numpy())
-        sites = self.sites._replace(data=matrices.parse(self.sites.name, data).data, rows=None)
-        source, bad_entry = self.build(points, sites)
+        """Return the entries between `points` and only these candidates, which are sorted."""
+        source, bad_entry = self.build(
+            points, matrices.with_rows(self.sites, candidates.cpu().numpy())
+        )
         if bad_entry is not None:
             raise bad_entry
         return source
 
 
-def fingerprint(sites: Matrix) -> str:
+def fingerprint(sites: Matrix, groups: Groups | None) -> str:
     """Return a checksum of a few candidates, to detect ranks that were given different ones."""
     data = sites.data
     some = data.values[:64] if isinstance(data, Sparse) else data[:: max(1, len(data) // 8)]
-    return f"checksum {zlib.crc32(host_array('candidates', some).astype(float).tobytes()):x}"
+    checksum = zlib.crc32(host_array("candidates", some).astype(float).tobytes())
+    of_groups = "" if groups is None else f", groups {zlib.crc32(groups.candidates.tobytes()):x}"
+    return f"checksum {checksum:x}{of_groups}"
 
 
 def dense_if_better(data: Any) -> Any:

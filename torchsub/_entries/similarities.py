@@ -24,6 +24,8 @@ from .space import EARTH_RADIUS, Link, parse_metric, properties_of
 SIMILARITIES = ("cosine", "dot", "gaussian")
 # A radius is enlarged by this factor, so that rounding cannot exclude a point on the boundary.
 _RADIUS_SLACK = 1 + 2.0**-40
+_CHORD_SLACK = 1 + 2.0**-30  # the same for a squared chord on the sphere
+_ANGULAR_SLACK = 2.0**-48  # is added to a radius of 1 − cos
 
 
 class Similarity(NamedTuple):
@@ -89,11 +91,18 @@ def ball_source(
     metric = parse_metric(metric)
     properties = properties_of(metric)
     if properties.embedding is Embedding.SPHERE:  # kernels compute the squared chord
-        radius = (2 * math.sin(min(radius / EARTH_RADIUS, math.pi) / 2)) ** 2 * (1 + 2.0**-30)
+        radius = (2 * math.sin(min(radius / EARTH_RADIUS, math.pi) / 2)) ** 2 * _CHORD_SLACK
     if properties.is_angular:  # 1 − cos has an absolute rounding error
-        radius, dtype = radius + 2.0**-48, accumulator_dtype(budget.device)
+        radius, dtype = radius + _ANGULAR_SLACK, accumulator_dtype(budget.device)
     link = Link(links.within, radius * _RADIUS_SLACK, is_precise=True)
     return distance_source(points, sites, metric, dtype, budget, link)
+
+
+def ball_radius(metric: Any, radius: float) -> float:
+    """Return the largest distance that `ball_source` counts as within `radius`."""
+    properties = properties_of(parse_metric(metric))
+    slack = _CHORD_SLACK if properties.embedding is Embedding.SPHERE else _RADIUS_SLACK
+    return (radius + _ANGULAR_SLACK * properties.is_angular) * slack
 
 
 def _is_one_vector(data: Any, rows: Matrix) -> bool:

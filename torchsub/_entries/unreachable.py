@@ -18,6 +18,7 @@ from ..kernels.choice import choose
 from ..kernels.matrices import Dense, replace_infinities
 from ..kernels.sources import Source, accumulator_dtype
 from .computed import Derived
+from .grouped import as_grouped
 
 # Two sums of fractional weights count as different if they differ by this fraction of the least
 # weight. A smaller one separates closer sums, but M grows and leaves costs fewer digits. Guessed.
@@ -27,16 +28,19 @@ _WEIGHT_RESOLUTION = 2.0**-16
 class BigM(NamedTuple):
     """The properties of the data that determine M, which is `distance`."""
 
-    max_distance: float  # the largest magnitude of a finite distance
+    max_distance: float  # the largest magnitude of a finite distance; with groups, a bound on it
     total_weight: float  # the sum of all row weights
     weight_step: float  # the least difference between two sums of row weights
 
     @staticmethod
     def of(source: Source, weights: Tensor | None) -> BigM:
         """Measure these properties in one pass over `source`, whose entries may be −∞."""
-        parts = choose(source.device).present_entries(source)
-        sizes = (float(t.nan_to_num(neginf=0).abs_().max()) for t in parts if t.numel())
-        max_distance = max(sizes, default=0.0)
+        if (grouped := as_grouped(source)) is not None:
+            max_distance = grouped.max_distance()
+        else:
+            parts = choose(source.device).present_entries(source)
+            sizes = (float(t.nan_to_num(neginf=0).abs_().max()) for t in parts if t.numel())
+            max_distance = max(sizes, default=0.0)
         if weights is None:
             return BigM(max_distance, source.shape[0], 1.0)
         positive_weights = weights[weights > 0].cpu().numpy()
@@ -96,6 +100,8 @@ class Routes:
     def source(self, budget: MemoryBudget) -> Source:
         """Return a source in which every unreachable pair has the distance M."""
         raw = self.raw
+        if (grouped := as_grouped(raw)) is not None:
+            return grouped.with_big_m(self.find_big_m().distance)
         if raw.stored and raw.is_sparse:  # its absent entries are unreachable pairs too
             return raw.stored.with_big_m(self.find_big_m().distance)
         if self.big_m is None:

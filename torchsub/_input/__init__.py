@@ -13,6 +13,7 @@ of a bad value. Data that is valid but probably a mistake gets a warning.
     tables.py         dense data as an array with row and column labels
     matrices.py       `parse`, which returns any dense or sparse matrix as a `Matrix`
     vectors.py        weights, prices, classes and indices
+    groups.py         the group of each row and candidate
     labels.py         labels, and the permutation that aligns two sequences of them
     candidates.py     references to candidates, by position or by label
     sets.py           edge lists and collections of sets, as incidence matrices

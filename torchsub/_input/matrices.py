@@ -48,6 +48,10 @@ class Matrix(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.data.shape[0], self.data.shape[1]
 
+    @property
+    def is_sparse(self) -> bool:
+        return getattr(self.data, "is_sparse", False)
+
 
 def parse(name: str, data: Any) -> Matrix:
     """Return the argument `name` as a `Matrix`. Its shape and dtype are checked, but no values."""
@@ -182,6 +186,23 @@ def take_rows(matrix: Tensor | Sparse | np.ndarray | Shards, order: np.ndarray) 
     if isinstance(matrix, Sparse):
         return matrix.take_rows(matrix.starts.new_tensor(order))
     return matrix[order]
+
+
+def with_rows(matrix: Matrix, ids: np.ndarray) -> Matrix:
+    """Return the rows `ids`, which are distinct and sorted, without labels.
+
+    Consecutive dense rows are not copied.
+    """
+    data: Any = matrix.data
+    if not matrix.is_sparse and len(ids) and ids[-1] - ids[0] == len(ids) - 1:
+        start, stop = int(ids[0]), int(ids[-1]) + 1
+        data = data.row_range(start, stop) if hasattr(data, "row_range") else data[start:stop]
+    else:
+        size = len(ids) * getattr(data, "nbytes", 0) // max(1, matrix.shape[0])
+        device = torch.device(getattr(data, "device", "cpu"))
+        require_free(size, device, f"A copy of {len(ids)} rows of {matrix.name}")
+        data = take_rows(data, ids)
+    return matrix._replace(data=parse(matrix.name, data).data, rows=None)
 
 
 def take_columns(matrix: Tensor | Sparse | np.ndarray | Shards, order: np.ndarray) -> Any:

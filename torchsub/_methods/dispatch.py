@@ -22,8 +22,10 @@ from .._oracle.batch import all_rows
 from .._oracle.fused_batch import is_compiled_on_gpu
 from .._oracle.point_set import point_set_part
 from .._oracle.sampling import Uniform
+from .._oracle.subproblems import grouped_part
 from .adaptive import DEFAULT_TOLERANCE, Adaptive
 from .base import Method, Run, Step
+from .by_groups import GroupedGreedy, Solver, partitions_of
 from .exact import Greedy
 from .large_k.phases import PhasedGreedy
 from .race import Race
@@ -38,7 +40,7 @@ from .search import (
     Search,
     search_for,
 )
-from .tuning import DISPATCH, RACE
+from .tuning import BY_GROUPS, DISPATCH, RACE
 from .two_stage import TwoStageStep
 from .upper_bounds import UpperBoundSearch
 
@@ -50,6 +52,7 @@ class Algorithm(Enum):
     MINI_BATCH = "mini-batch greedy"
     SPARSIFIER = "greedy on one sample"
     LARGE_K = "the large-k algorithm"
+    BY_GROUPS = "each group on its own"
     RACE = "the race"
     TWO_STAGE = "the two-stage step"
 
@@ -69,6 +72,8 @@ def choose_algorithm(run: Run, method: Method | None) -> Decision:
 
 def _decide(run: Run, method: Method | None) -> Decision:
     traits = run.oracle.traits
+    if (decision := _decide_by_groups(run, method)) is not None:
+        return decision
     if method is None:
         if traits.stored:
             return Decision(Algorithm.EXACT, Greedy(), "the entries are stored in memory")
@@ -89,6 +94,23 @@ def _decide(run: Run, method: Method | None) -> Decision:
         return Decision(Algorithm.EXACT, Greedy(), "the guarantee needs every row")
     algorithm = Algorithm.MINI_BATCH if isinstance(method, MiniBatch) else Algorithm.SPARSIFIER
     return Decision(algorithm, method, "it was asked for")
+
+
+def _decide_by_groups(run: Run, method: Method | None) -> Decision | None:
+    """Return the decision if the objective's groups can be solved apart, and otherwise None."""
+    found = grouped_part(run.oracle)
+    # The batch size for an `epsilon` is derived for the whole objective.
+    has_epsilon = isinstance(method, MiniBatch | Sparsifier) and method.epsilon is not None
+    if found is None or has_epsilon or partitions_of(run.problem) is None:
+        return None
+    reason, source = "the groups are independent", found[1].grouped
+    assert source is not None
+    if method is not None:
+        return Decision(Algorithm.BY_GROUPS, method, reason)
+    traits, longest = run.oracle.traits, source.pair_counts.max() * source.ungrouped.entry_time
+    if traits.has_slow_pass and longest >= BY_GROUPS.max_exact_time * traits.speed:
+        return Decision(Algorithm.BY_GROUPS, Adaptive(), reason)
+    return Decision(Algorithm.BY_GROUPS, Greedy(), reason)
 
 
 def _decide_adaptive(run: Run, method: Adaptive) -> Decision:
@@ -130,11 +152,13 @@ def _obstacle_to_large_k(run: Run) -> str | None:
 def _lists_sparse_pairs(run: Run) -> bool:
     """Try to list the nonzero entries as a sparse matrix, and return whether that succeeded.
 
-    It does for coverage by small balls. It takes up to a pass, as a stopping rule does anyway.
+    It does for coverage by small balls, and for small groups. It takes up to a pass, as a stopping
+    rule does anyway.
     """
     oracle = run.oracle
     is_affordable = oracle.traits.pass_time < DISPATCH.max_listing_time * oracle.traits.speed
-    if not (is_affordable or run.problem.has_stopping_rule):
+    has_groups = oracle.any(any(part.has_groups for _, part in oracle.parts))
+    if not (is_affordable or has_groups or run.problem.has_stopping_rule):
         return False
     return oracle.all(all(part.store_sparse() for _, part in oracle.parts if part.is_sampled))
 
@@ -169,12 +193,15 @@ def can_rerun_exactly(run: Run) -> bool:
     return traits.pass_time <= DISPATCH.max_fallback_time * traits.speed
 
 
-def make_step(run: Run, decision: Decision, scores_all_first: bool) -> Step:
+def make_step(run: Run, decision: Decision, scores_all_first: bool, solver: Solver) -> Step:
     """Build the step function of the chosen algorithm.
 
     `scores_all_first` makes a stochastic search score every candidate in its first step.
+    `solver` solves the subproblems of an objective with groups.
     """
     algorithm, method = decision.algorithm, decision.method
+    if algorithm is Algorithm.BY_GROUPS:
+        return GroupedGreedy(run, method, solver)
     if algorithm is not Algorithm.LARGE_K:
         for _, part in run.oracle.parts:
             part.load()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.base import FeasibilityRules, rules_of
+from .._constraints.base import FeasibilityRule, FeasibilityRules, rules_of
+from .._constraints.partition import MinimumRule
 from .._input import checks
 from .._oracle.oracle import Oracle
 from ..kernels.greedy import PartitionArrays
@@ -38,6 +39,16 @@ class Problem:
     def takes_every_step(self) -> bool:
         """Whether some candidate is sure to be feasible at each of the `steps` steps."""
         return self.constraints is None or self.constraints.is_matroid
+
+    @property
+    def minimums(self) -> MinimumRule | None:
+        """The constraint, if it is a partition with minimums. It is then the only one."""
+        members = self.constraints.members if self.constraints else []
+        return next((member for member in members if isinstance(member, MinimumRule)), None)
+
+    def with_rule(self, rule: FeasibilityRule) -> Problem:
+        """Return the same problem, with `rule` as its only constraint."""
+        return replace(self, constraints=FeasibilityRules([rule]))
 
     @property
     def has_compilable_constraint(self) -> bool:
@@ -103,6 +114,9 @@ class Problem:
 
     def first_breach(self, picks: Tensor) -> int | None:
         """Return the place of the first pick that cannot join those before it, if any."""
+        if self.minimums is not None:
+            length = self.minimums.feasible_length(picks[:0], picks.cpu().numpy())
+            return length if length < len(picks) else None
         every = torch.arange(self.oracle.shape[1], device=picks.device)
         for place, candidate in enumerate(picks.tolist()):
             if not self.feasible(picks[:place], every == candidate)[candidate]:
@@ -144,9 +158,29 @@ def make_problem(
         steps = min(steps, most - len(ids))
     initial, exclude = (torch.from_numpy(array).to(device) for array in (ids, excluded))
     problem = Problem(oracle, k, constraints, initial, exclude, target, min_gain, steps)
+    if problem.minimums is not None:
+        _require_minimums_alone(problem)
+        problem = problem.with_rule(problem.minimums.for_size(len(ids) + steps, initial, allowed))
     if constraints and (place := problem.first_breach(problem.initial)) is not None:
         raise ValueError(f"initial breaks {constraints} at initial[{place}] = {ids[place]}.")
     return problem
+
+
+def _require_minimums_alone(problem: Problem) -> None:
+    """Raise if anything but k and the limits could end the run before the minimums are met."""
+    assert problem.constraints is not None and problem.minimums is not None
+    if len(problem.constraints.members) > 1:
+        raise ValueError(
+            "A Partition with minimum= cannot be joined with another constraint, since greedy "
+            "could then not promise to meet the minimums."
+        )
+    if problem.has_stopping_rule:
+        raise ValueError(
+            "A Partition with minimum= needs a known number of picks, to keep enough for the "
+            "minimums. Give k, and leave out target and min_gain."
+        )
+    if problem.k is None and not problem.minimums.has_limits:
+        raise ValueError("Nothing ends the run. A Partition without limits needs k.")
 
 
 def _checked_k(k: Any, oracle: Oracle, taken: int, excluded: int) -> int:

@@ -33,6 +33,36 @@ class DispatchTuning:
 
 
 @dataclass(frozen=True)
+class ByGroupsTuning:
+    """The constants of `by_groups.py`. For exact greedy, they affect only the time."""
+
+    # `Adaptive` solves a group exactly if that takes less than this time. It takes a pass, and for
+    # each pick as long as reading so many columns. Measured on text embeddings: beyond it, the
+    # large-k algorithm is faster.
+    max_exact_time: float = 1.2e8
+    pick_columns: float = 12
+    # In a group of up to so many rows, `Adaptive`'s tolerance is multiplied by this. Its least
+    # sample sizes cover much of so few rows, so it would otherwise be slower and far more accurate
+    # than without groups. Measured on text embeddings, images and synthetic clusters.
+    max_rows_for_looser_tolerance: int = 1 << 15
+    looser_tolerance: float = 1.5
+    # A group is first asked for this many times its proportional share, and a few picks more. More
+    # wastes picks, and less needs more rounds, each of which reads the group again. A pick of exact
+    # greedy is cheap beside its first pass. Measured on text embeddings.
+    exact_margin: float = 1.4
+    sampled_margin: float = 1.2
+    spare_picks: int = 4
+    # One extension multiplies a sequence's length by at most this. More wastes picks where gains
+    # fall quickly, and less needs more rounds. Guessed.
+    max_growth: float = 4
+    # A group with so many rows first gets a short sequence, so that a long run has early picks for
+    # its callback, and its share is estimated from gains. Fewer rows repeat more work. Guessed.
+    min_rows_for_two_rounds: int = 1 << 17
+    # With a target and no k, the first round shares this fraction of the candidates. Guessed.
+    first_fraction_for_target: float = 0.01
+
+
+@dataclass(frozen=True)
 class SearchTuning:
     """The constants of the searches in `search.py`, `upper_bounds.py` and `near_ties.py`."""
 
@@ -124,6 +154,7 @@ class ImportanceTuning:
 
 
 DISPATCH = DispatchTuning()
+BY_GROUPS = ByGroupsTuning()
 SEARCH = SearchTuning()
 RACE = RaceTuning()
 IMPORTANCE = ImportanceTuning()

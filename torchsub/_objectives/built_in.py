@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from .._distributed.ranks import can_be_raised_now
+from .._entries.grouped import GroupedSource
+from .._entries.points import PointRecipe
 from .._input import advice, checks, matrices, vectors
 from .._input.arrays import is_collection
 from .._input.candidates import Candidates
 from .._input.domain import BadEntry
+from .._input.groups import Groups
 from .._input.matrices import Matrix
 from .._input.memory import MemoryBudget
 from .._oracle.fused import FusedPart
 from .._oracle.non_decomposable import NonDecomposablePart
 from .._oracle.oracle import Oracle
 from .._process.calls import public_call
-from ..kernels.sources import accumulator_dtype
+from ..kernels.sources import Source, accumulator_dtype
 from .base import Objective
 
 Kind = TypeVar("Kind", bound="BuiltIn")
@@ -52,6 +55,14 @@ class CommonArguments(NamedTuple):
         if self.matrix.is_bytes:
             advice.warn_of_packed_bits(self.matrix.name, self.matrix.data, metric)
         return sites, Candidates(sites.shape[0], sites.rows, are_columns=False)
+
+    def with_groups(
+        self, source: Source, groups: Groups | None, recipe: PointRecipe, outside: float
+    ) -> Source:
+        """Return `source` with the entry `outside` for each pair in different groups."""
+        if groups is None or groups.count <= 1:
+            return source
+        return GroupedSource(source, groups, outside, self.matrix, recipe)
 
     @property
     def columns(self) -> Candidates:

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from .._entries.points import fingerprint
-from .._entries.similarities import ball_source
+from .._entries.points import PointRecipe, fingerprint
+from .._entries.similarities import ball_radius, ball_source
 from .._entries.space import MetricLike
 from .._entries.stored import as_incidence, matrix_source
 from .._input import checks, vectors
 from .._input import sets as readers
 from .._input.domain import Domain
+from .._input.groups import Groups, parse_groups
 from .._input.labels import Labels
 from .._input.matrices import Matrix
 from .._input.memory import MemoryBudget
 from .._oracle.covering import CoveringPart
+from .._oracle.distances import DistancePart
 from .._oracle.rules import Best
 from .._process.calls import public_call
-from .built_in import BuiltIn, parsed_arguments
+from .built_in import BuiltIn, CommonArguments, parsed_arguments
+from .facility import distances_between
 
 
 class Coverage(BuiltIn):
@@ -59,6 +64,7 @@ class Coverage(BuiltIn):
         *,
         radius: float,
         memory_limit: float | None = None,
+        groups: Any = None,
         weights: Any = None,
         device: checks.Device = None,
         dtype: Any = None,
@@ -66,6 +72,7 @@ class Coverage(BuiltIn):
         """A candidate covers the points within `radius` of it, the boundary included.
 
         With "haversine" and a radius in kilometres, this is the maximal covering location problem.
+        A result assigns each covered row to its nearest pick, as for facility location.
 
         Examples:
             >>> import torchsub as ts
@@ -74,15 +81,22 @@ class Coverage(BuiltIn):
 
         Args:
             points, candidates, metric, memory_limit: as for `FacilityLocation.from_points`.
+            groups: as there. A candidate then covers only the points of its own group.
         """
         device = checks.device_for(device, points, candidates)
         radius = checks.number("radius", radius, 0)
         with parsed_arguments("points", points, weights, device, dtype) as args:
             sites, ground_set = args.candidate_points(candidates, metric)
             budget = MemoryBudget.from_limit(device, memory_limit)
-            source, bad_entry = ball_source(args.matrix, sites, metric, radius, args.dtype, budget)
+            args, groups = args._replace(budget=budget), parse_groups(groups, args.matrix, sites)
+            build = partial(
+                ball_source, metric=metric, radius=radius, dtype=args.dtype, budget=budget
+            )
+            source, bad_entry = build(args.matrix, sites)
+            source = args.with_groups(source, groups, PointRecipe(sites, build), outside=0.0)
             part = CoveringPart(cls.__name__, source, Best(), args.weights, budget)
-            part.fingerprint = f"{fingerprint(sites)}, radius {radius}"
+            part.fingerprint = f"{fingerprint(sites, groups)}, radius {radius}"
+            part.ball_distances = _BallDistances(args, sites, metric, groups, radius)
             return cls._from_part(part, ground_set, args.dtype, bad_entry)
 
     @classmethod
@@ -145,3 +159,25 @@ class Coverage(BuiltIn):
                 weights = weights._replace(labels=Labels(weights.labels.names, are_keys=True))
             incidence = readers.from_sets(sets, weights)
             return cls(incidence, weights=weights, device=device, dtype=dtype)
+
+
+@dataclass
+class _BallDistances:
+    """Returns the distances behind a coverage by balls. They are built when first needed."""
+
+    args: CommonArguments
+    sites: Matrix
+    metric: MetricLike
+    groups: Groups | None
+    radius: float
+    part: DistancePart | None = None
+
+    def __call__(self) -> DistancePart:
+        if self.part is None:
+            part, bad_entry = distances_between(
+                self.args, self.sites, self.metric, self.groups, "Coverage"
+            )
+            if bad_entry is not None:
+                raise bad_entry
+            part.radius, self.part = ball_radius(self.metric, self.radius), part
+        return self.part

@@ -14,7 +14,8 @@ from .._entries.similarities import Similarity
 from .._entries.space import MetricLike, parse_metric
 from .._entries.stored import Loaded, flag_negated_distances, matrix_source
 from .._input import checks, domain
-from .._input.candidates import Candidates
+from .._input.groups import Groups, parse_groups
+from .._input.matrices import Matrix
 from .._input.memory import MemoryBudget
 from .._oracle.distances import DistancePart
 from .._oracle.facility import FacilityPart
@@ -85,7 +86,8 @@ class FacilityLocation(BuiltIn):
         with parsed_arguments("distances", distances, weights, device, dtype) as args:
             allowed = domain.distances("distances")
             loaded = matrix_source(args.matrix, allowed, args.dtype, args.budget, sign=-1.0)
-            return cls._from_distance_source(loaded, args, args.columns)
+            part, bad_entry = _distance_part(cls.__name__, loaded, args)
+            return cls._from_part(part, args.columns, args.dtype, bad_entry)
 
     @classmethod
     def from_points(
@@ -96,6 +98,7 @@ class FacilityLocation(BuiltIn):
         memory_limit: float | None = None,
         *,
         neighbors: int | None = None,
+        groups: Any = None,
         weights: Any = None,
         device: checks.Device = None,
         dtype: Any = None,
@@ -118,17 +121,26 @@ class FacilityLocation(BuiltIn):
                 matrix is stored only if it fits and a method will read it several times.
             neighbors: after one pass, score each row for only this many nearest candidates. Rows
                 still count by their true distance from the picks, and so does every report.
+            groups: a label for each row, such as its class; with `candidates`, a pair (the rows'
+                labels, the candidates' labels). A row is then served only within its group, and
+                the groups share k by marginal gain. Every group gets a pick before any gets a
+                second, and the cost is infinite until then.
         """
         device = checks.device_for(device, points, candidates)
         with parsed_arguments("points", points, weights, device, dtype) as args:
             sites, ground_set = args.candidate_points(candidates, metric)
             args = args._replace(budget=MemoryBudget.from_limit(device, memory_limit))
             count = None if neighbors is None else checks.integer("neighbors", neighbors, 1)
-            build = partial(
-                distance_source, metric=parse_metric(metric), dtype=args.dtype, budget=args.budget
-            )
-            loaded, recipe = Loaded(*build(args.matrix, sites)), PointRecipe(sites, build)
-            return cls._from_distance_source(loaded, args, ground_set, recipe, count)
+            if count is not None and groups is not None:
+                raise ValueError(
+                    "neighbors= cannot be combined with groups=. Leave it out: a row is compared "
+                    "only with the candidates of its group in any case."
+                )
+            groups = parse_groups(groups, args.matrix, sites)
+            part, bad_entry = distances_between(args, sites, metric, groups, cls.__name__)
+            if bad_entry is None and count is not None and count < ground_set.size:
+                part.find_neighbors(count)
+            return cls._from_part(part, ground_set, args.dtype, bad_entry)
 
     @classmethod
     def from_embeddings(
@@ -143,6 +155,7 @@ class FacilityLocation(BuiltIn):
         query_scale: float = 1.0,
         known_scale: float = 1.0,
         memory_limit: float | None = None,
+        groups: Any = None,
         weights: Any = None,
         device: checks.Device = None,
         dtype: Any = None,
@@ -170,6 +183,8 @@ class FacilityLocation(BuiltIn):
             query: (m, d) or (d,). Rows count only as far as they are like one of these.
             known: (m, d) or (d,). Rows count only beyond how well these already represent them.
             memory_limit: as for `from_points`.
+            groups: as for `from_points`, but the similarity between groups is 0. So a group may
+                get no pick if k is small. `query` and `known` apply to the rows of all groups.
         """
         device = checks.device_for(device, x, candidates)
         query_scale = checks.number("query_scale", query_scale, 0)
@@ -178,41 +193,47 @@ class FacilityLocation(BuiltIn):
             sites, ground_set = args.candidate_points(candidates)
             budget = MemoryBudget.from_limit(device, memory_limit)
             kind = Similarity.parse(similarity, bandwidth, sites)
-            floor = cap = None
+            groups, floor, cap = parse_groups(groups, args.matrix, sites), None, None
             source, bad_entry = kind.source(args.matrix, sites, args.dtype, budget)
             if bad_entry is None and query is not None:
                 cap = query_scale * kind.best(args.matrix, "query", query, budget)
             if bad_entry is None and known is not None:
                 floor = known_scale * kind.best(args.matrix, "known", known, budget)
-            part = FacilityPart(cls.__name__, source, _gain_rule(floor, cap), args.weights, budget)
             build = partial(kind.source, dtype=args.dtype, budget=budget)
-            part.recipe = PointRecipe(sites, build).sharing_with(source)
-            part.fingerprint = f"{fingerprint(sites)}, {kind.kind} {kind.bandwidth or 0:.9g}"
+            recipe = PointRecipe(sites, build).sharing_with(source)
+            source = args.with_groups(source, groups, recipe, outside=0.0)
+            part = FacilityPart(cls.__name__, source, _gain_rule(floor, cap), args.weights, budget)
+            part.recipe, part.fingerprint = recipe, fingerprint(sites, groups)
+            part.fingerprint += f", {kind.kind} {kind.bandwidth or 0:.9g}"
             return cls._from_part(part, ground_set, args.dtype, bad_entry, kind.bandwidth)
 
-    @classmethod
-    def _from_distance_source(
-        cls,
-        loaded: Loaded,
-        args: CommonArguments,
-        candidates: Candidates,
-        recipe: PointRecipe | None = None,
-        neighbors: int | None = None,
-    ) -> FacilityLocation:
-        """Build the objective from a source of negated distances."""
-        part = DistancePart(cls.__name__, loaded.source, args.weights, args.budget)
-        if recipe is not None:
-            part.recipe = recipe.sharing_with(loaded.source)
-            part.fingerprint = fingerprint(recipe.sites)
-        bad_entry = loaded.bad_entry
-        try:
-            if bad_entry is None:
-                part.replace_unreachable(loaded.has_infinity)
-        except domain.BadEntry as error:
-            bad_entry = error
-        if bad_entry is None and neighbors is not None and neighbors < candidates.size:
-            part.find_neighbors(neighbors)
-        return cls._from_part(part, candidates, args.dtype, bad_entry)
+
+def distances_between(
+    args: CommonArguments, sites: Matrix, metric: MetricLike, groups: Groups | None, kind: str
+) -> tuple[DistancePart, domain.BadEntry | None]:
+    """Return the part for the distances from the rows to `sites`, and its first invalid entry."""
+    build = partial(
+        distance_source, metric=parse_metric(metric), dtype=args.dtype, budget=args.budget
+    )
+    source, bad_entry = build(args.matrix, sites)
+    recipe = PointRecipe(sites, build).sharing_with(source)
+    source = args.with_groups(source, groups, recipe, outside=-math.inf)
+    part, bad_entry = _distance_part(kind, Loaded(source, bad_entry), args)
+    part.recipe, part.fingerprint = recipe, fingerprint(sites, groups)
+    return part, bad_entry
+
+
+def _distance_part(
+    kind: str, loaded: Loaded, args: CommonArguments
+) -> tuple[DistancePart, domain.BadEntry | None]:
+    """Return the part for a source of negated distances, and its first invalid entry."""
+    part = DistancePart(kind, loaded.source, args.weights, args.budget)
+    try:
+        if loaded.bad_entry is None:
+            part.replace_unreachable(loaded.has_infinity)
+    except domain.BadEntry as error:
+        return part, error
+    return part, loaded.bad_entry
 
 
 def _gain_rule(floor: Tensor | None, cap: Tensor | None) -> Best:

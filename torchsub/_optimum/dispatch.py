@@ -19,11 +19,13 @@ import logging
 from enum import Enum
 
 from .._methods.base import Run
+from .._methods.by_groups import partitions_of
 from .._methods.problem import Problem
 from .._methods.tuning import DISPATCH
 from .._oracle.best import best_rule_part
 from .._oracle.covering import CoveringPart
 from .._oracle.point_set import point_set_part
+from .._oracle.subproblems import grouped_part
 from .graph import graph_fits, rows_that_fit
 from .graph_swaps import needs_sample
 from .tuning import GRAPH_SWAPS, NEIGHBORHOODS, SAMPLED
@@ -40,6 +42,7 @@ class Refinement(Enum):
     SAMPLED_GRAPH = "eager swaps on a sample of rows alone"
     NEIGHBORHOODS = "swaps within neighbourhoods"
     GRAPH_THEN_NEIGHBORHOODS = "restarts on the sparse graph, then swaps within neighbourhoods"
+    BY_GROUPS = "refining each large group on its own"
     SET_COVER = "the set-cover heuristic"
     PRUNING = "pruning alone"
 
@@ -71,6 +74,8 @@ def _decide_search(
     problem, oracle, part = run.problem, run.oracle, best_rule_part(run.oracle)
     if not k:
         return Refinement.PRUNING, "there is no pick to swap"
+    if is_solved_by_groups(run):
+        return Refinement.BY_GROUPS, "the groups are independent, and have too many pairs to list"
     is_cover = is_reached and isinstance(part, CoveringPart)
     if is_cover and without is not Refinement.SET_COVER and graph_fits(oracle, k):
         return Refinement.SET_COVER, "a coverage objective has reached its target"
@@ -100,6 +105,17 @@ def _decide_search(
     if k >= GRAPH_SWAPS.min_picks:
         return Refinement.GRAPH, f"there are at least {GRAPH_SWAPS.min_picks} picks"
     return Refinement.INTERCHANGE, f"there are fewer than {GRAPH_SWAPS.min_picks} picks"
+
+
+def is_solved_by_groups(run: Run) -> bool:
+    """Return whether swaps should stay within groups, since a pass over all pairs would be slow.
+
+    If the pairs within groups are few, this lists them instead, which allows any swap.
+    """
+    found, problem = grouped_part(run.oracle), run.problem
+    if found is None or not run.oracle.traits.has_slow_pass or found[1].store_sparse():
+        return False
+    return problem.target is None and partitions_of(problem) is not None
 
 
 def is_large_k(run: Run, k: int) -> bool:

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._input import checks
 from .._methods.base import Run
+from .._methods.by_groups import restricted
+from .._oracle.subproblems import Subproblem
+from .._oracle.transfer import host, upload
 from .._runs.greedy import Trace
 from .._runs.result import Result, record_of
 from . import acceptance
@@ -79,8 +85,14 @@ def _skips_exact_check(run: Run, picks: int) -> bool:
 
 def _search(run: Run, picks: Tensor, restarts: int) -> Tensor:
     """Return a set that seems better. It may have been judged on a sample, or in float32."""
-    is_reached = reaches_target(run, picks)
+    problem, is_reached = run.problem, reaches_target(run, picks)
+    if (rule := problem.minimums) is not None and run.oracle.traits.has_slow_pass:
+        # The fast searches know only limits, so each class keeps its number of picks.
+        counts = rule.counts(torch.cat([problem.initial, picks]))
+        run.problem = replace(problem.with_rule(rule.with_limits(counts)), steps=len(picks))
     search = choose_search(run, len(picks), restarts, is_reached)
+    if search is Refinement.BY_GROUPS:
+        return _search_by_groups(run, picks, restarts)
     if search is Refinement.SET_COVER:
         if (cover := cheapest_cover(run, picks, restarts)) is not None:
             return cover
@@ -88,6 +100,21 @@ def _search(run: Run, picks: Tensor, restarts: int) -> Tensor:
     if search is not Refinement.PRUNING:
         picks = _raise_value(run, search, picks, restarts)
     return _lower_price(run, picks, restarts) if reaches_target(run, picks) else picks
+
+
+def _search_by_groups(run: Run, picks: Tensor, restarts: int) -> Tensor:
+    """Do `_search` on one subproblem after another. Each keeps its number of picks."""
+    ids, initial = host(picks).copy(), host(run.problem.initial)
+    for subproblem in Subproblem.all_of(run.oracle):
+        if not (is_own := np.isin(ids, subproblem.candidates)).any():
+            continue
+        oracle, fixed = subproblem.oracle(), np.concatenate([initial, ids[~is_own]])
+        own = upload(subproblem.candidates.searchsorted(ids[is_own]), picks.device)
+        own_run = Run(restricted(run.problem, subproblem, oracle, fixed, len(own)), run.seed)
+        if len(found := _search(own_run, own, restarts)) == len(own):
+            ids[is_own] = subproblem.candidates[host(found)]
+        run.calls = run.calls + own_run.calls
+    return upload(ids, picks.device)
 
 
 def _raise_value(run: Run, search: Refinement, picks: Tensor, restarts: int) -> Tensor:

@@ -17,6 +17,7 @@ the offset takes a pass and shifts all first gains equally, so it is computed on
     oracle.py, reductions.py, traits.py   `Oracle`; its sums over processes; its static properties
     parts.py, terms.py, batch.py          the other three classes, with who calls each method
     joining.py                            mixtures and sharded objectives
+    subproblems.py                        the independent parts of an objective with groups
     sampling.py, statistics.py            Poisson sampling of rows, and its probabilities
     pool.py, point_set.py                 priority sampling of rows; the view that large k works on
     best.py, reports.py                   access for swaps and certificates; costs and assignments

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._entries import balls
 from ..kernels.sources import Rows, Source
 from .best_terms import CoverageTerms
-from .fused import FusedPart
+from .facility import FacilityPart
+from .fused import LISTED_PAIR_BYTES, FusedPart
 from .fused_terms import RuleTerms
 from .terms import Terms
 from .tuning import STORAGE
-
-_LISTED_PAIR_BYTES = 16  # a pair in the sparse matrix, and again in its transpose
 
 
 class CoveringPart(FusedPart):
@@ -24,16 +26,21 @@ class CoveringPart(FusedPart):
 
     Attributes:
         has_small_balls: whether that succeeded. It is None until `store_sparse` has tried.
+        ball_distances: if the entries come from points, it returns the distances behind them, by
+            which rows are assigned to picks. It builds them on its first call.
     """
 
     memory_advice = "number the candidates without gaps, or pass fewer"
     has_small_balls: bool | None = None
+    ball_distances: Callable[[], FacilityPart] | None = None
 
     def set_source(self, source: Source) -> None:
         super().set_source(source)
         self.traits = self.traits._replace(integral=self.weights is None)
 
     def store_sparse(self) -> bool:
+        if self.grouped is not None:
+            return super().store_sparse()
         origin, size = self.origin, self.shape[0]
         if not origin.has_geometry or self.has_small_balls is False or not size:
             return False
@@ -45,7 +52,7 @@ class CoveringPart(FusedPart):
             is_small = max_pairs > 0 and balls.are_small(origin, self.kernels, max_pairs)
             pairs = balls.incidence(origin, self.kernels, max_pairs) if is_small else None
             if pairs is not None:
-                self.source, self.stored_bytes = pairs, _LISTED_PAIR_BYTES * len(pairs.values)
+                self.source, self.stored_bytes = pairs, LISTED_PAIR_BYTES * len(pairs.values)
             self.has_small_balls = pairs is not None
         return bool(self.has_small_balls)
 
@@ -58,6 +65,11 @@ class CoveringPart(FusedPart):
         if reuse and ids is None and self.traits.pass_time > STORAGE.min_listing_pass_time:
             self.store_sparse()
         return super().open(ids, inverse_probability, reuse)
+
+    def reordered(self, order: np.ndarray) -> FusedPart:
+        other = super().reordered(order)
+        vars(other).pop("ball_distances", None)
+        return other
 
     def terms_on(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
         return CoverageTerms(self, rows, source, places)

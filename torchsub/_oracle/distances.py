@@ -32,11 +32,13 @@ class DistancePart(FacilityPart):
         routes: the distances as given, and the big M that replaces the infinite or absent ones.
         neighbors: each row's nearest candidates, if the user asked for `neighbors=`.
         original: the part that this one is the `as_float64` copy of.
+        radius: a row is not assigned to a pick that is farther than this.
         known_offset: the offset of all rows, once it has been computed.
     """
 
     neighbors: lists.Neighbors | None = None
     original: DistancePart | None = None
+    radius = math.inf
     known_offset: Tensor | float | None = None
 
     def __init__(
@@ -107,6 +109,10 @@ class DistancePart(FacilityPart):
     ) -> Tensor | float:
         if self.original is not None:  # its float32 entries show which few are needed in float64
             return self.original.offset(ids, inverse_probability)
+        if self.grouped is not None and self.grouped.has_several_groups:
+            # Every row's farthest candidate is in another group.
+            rows = self.rows(ids, inverse_probability)
+            return -self.grouped.outside * (rows.size if rows.weight is None else rows.weight.sum())
         if ids is None and self.known_offset is not None:
             return self.known_offset
         if ids is None:
@@ -130,7 +136,12 @@ class DistancePart(FacilityPart):
 
     @property
     def unserved(self) -> float:
-        return -math.inf if self.routes.big_m is None else -self.routes.big_m.distance
+        unreachable = math.inf if self.routes.big_m is None else self.routes.big_m.distance
+        return max(-unreachable, self.unserved_by_recipe)
+
+    @property
+    def unserved_by_recipe(self) -> float:
+        return -math.nextafter(self.radius, math.inf)
 
     @property
     def max_finite_cost(self) -> float:
@@ -141,7 +152,12 @@ class DistancePart(FacilityPart):
         """Return Σᵢ weightᵢ · min_{e∈picks} d(i, e), which is ∞ if a weighted row is unserved."""
         total = torch.zeros((), dtype=accumulator_dtype(self.device), device=self.device)
         if self.reports_by_assignment(picks):
-            return total - self.shifted_value(picks)
+            for _, rows, (best, *_) in self.assigned(picks):
+                weight = torch.ones_like(best) if rows.weight is None else rows.weight
+                if self.unserved > -math.inf and weight @ (best <= self.unserved).to(weight):
+                    return total + math.inf
+                total -= best.sum() if rows.weight is None else best @ rows.weight
+            return total + 0.0
         for terms in self.as_float64().open().pieces():
             total -= terms.value(picks)
             if self.unserved > -math.inf and terms.total((terms.state <= self.unserved).to(total)):

@@ -40,12 +40,23 @@ class FacilityPart(FusedPart):
         """The entry at or below which a candidate does not serve a row."""
         return 0.0
 
+    @property
+    def unserved_by_recipe(self) -> float:
+        """The same for new points, whose entries come from `recipe`."""
+        return self.unserved
+
     def assignments(self, picks: Tensor) -> Tensor:
         """Return each row's best pick, or −1 if none serves it. Ties go to the lowest index."""
         out = torch.full((self.shape[0],), -1, device=self.device)
         for place, _, assigned in self.assigned(picks) if len(picks) else ():
             out[place] = assigned.nearest.masked_fill(assigned.best <= self.unserved, -1)
         return out
+
+    def nearest_picks(self, rows: Rows, picks: Tensor) -> NearestPicks:
+        """Do `Backend.assign` for at most `origin.max_assign_rows` rows."""
+        if (grouped := self.grouped) is not None:
+            return grouped.assign(rows, picks)
+        return self.kernels.assign(self.origin, rows, picks)
 
     def has_assigned(self, picks: Tensor) -> bool:
         return self.last_assigned is not None and torch.equal(self.last_assigned[0], picks)
@@ -61,7 +72,7 @@ class FacilityPart(FusedPart):
         is_cached = rows.size <= min(affordable, STORAGE.max_cached_assignment_rows)
         chunks = []
         for place, ids, piece in rows.pieces(step, self.device):
-            chunk = place, piece, self.kernels.assign(source, piece._replace(ids=ids), picks)
+            chunk = place, piece, self.nearest_picks(piece._replace(ids=ids), picks)
             if is_cached:
                 chunks.append(chunk)
             yield chunk
@@ -70,6 +81,8 @@ class FacilityPart(FusedPart):
 
     def reports_by_assignment(self, picks: Tensor) -> bool:
         """Return whether the value, the cost and the gains all come from one call to `assigned`."""
+        if self.grouped is not None:
+            return picks.shape[0] > 0
         return self.origin.has_geometry and picks.shape[0] >= STORAGE.min_assignment_picks
 
     def shifted_value(self, picks: Tensor) -> Tensor:

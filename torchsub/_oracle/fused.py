@@ -26,7 +26,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._entries.balls import PAIR_BYTES
 from .._entries.computed import reordered
+from .._entries.grouped import GroupedSource, as_grouped
 from .._entries.precision import resolution_of, suits_float32
 from .._entries.unreachable import BigM
 from .._input.domain import LARGEST, SAFE_WEIGHT
@@ -43,6 +45,7 @@ from .tuning import STORAGE
 
 SameClass = TypeVar("SameClass", bound="FusedPart")
 ROW_BYTES = 64  # a row's state, and the temporaries of one update
+LISTED_PAIR_BYTES = 24  # a pair in a sparse matrix, and again in its transpose
 _CANDIDATE_BYTES = 64  # a candidate's gains, bounds and masks, without the workers' partial sums
 # With nonzero weights in this range, weighted entries neither overflow nor vanish in float32.
 _LEAST_FLOAT32_WEIGHT, _LARGEST_FLOAT32_WEIGHT = 1e-7, 1e12
@@ -96,6 +99,15 @@ class FusedPart(Part):
             is_float32=source.is_float32,
         )
 
+    @property
+    def grouped(self) -> GroupedSource | None:
+        """`origin` if the objective has groups, and otherwise None."""
+        return as_grouped(self.origin)
+
+    @property
+    def has_groups(self) -> bool:
+        return self.origin.is_grouped
+
     def with_source(self: SameClass, source: Source) -> SameClass:
         """Return a copy of this part that has other entries."""
         other = copy.copy(self)
@@ -116,6 +128,8 @@ class FusedPart(Part):
         reuse: bool = False,
     ) -> Terms:
         """Return terms that fit the budget: in chunks, on a stored copy, or on the source."""
+        if reuse and ids is None and self.has_groups:
+            self.store_sparse()
         rows, source, budget = self.rows(ids, inverse_probability), self.source, self.budget
         fixed_bytes, width = self.needed_bytes(0), self.shape[1]
         budget.require(fixed_bytes + ROW_BYTES, f"Scoring {width} candidates", self.memory_advice)
@@ -148,6 +162,15 @@ class FusedPart(Part):
     def terms_on(self, rows: Rows, source: Source, places: Tensor | None) -> RuleTerms:
         """Return terms of this part's class. See `RuleTerms` for the arguments."""
         return RuleTerms(self, rows, source, places)
+
+    def store_sparse(self) -> bool:
+        if (grouped := self.grouped) is None:
+            return False
+        pairs = int(grouped.pair_counts.sum())
+        is_small = pairs <= STORAGE.max_grouped_pairs
+        if self.source is grouped and is_small and self.has_room(self.shape[0], PAIR_BYTES * pairs):
+            self.source, self.stored_bytes = grouped.as_sparse(), LISTED_PAIR_BYTES * pairs
+        return self.source.is_sparse
 
     def load(self) -> None:
         if self.source is self.origin:  # the traits stay, as for a stored copy

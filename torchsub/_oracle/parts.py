@@ -103,6 +103,11 @@ class Part(ABC):
 
     # For `dispatch.py`, before the first step.
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether a row has entries only for the candidates of its own group."""
+        return False
+
     def store_sparse(self) -> bool:
         """Store the nonzero entries if they are computed and few. Return whether that was done."""
         return False

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._input import checks
+from .covering import CoveringPart
 from .distances import DistancePart
 from .facility import FacilityPart
 from .oracle import Oracle
@@ -34,21 +35,30 @@ def least_cost(oracle: Oracle, shifted_value: float) -> float:
 
 
 def facility_part(oracle: Oracle) -> FacilityPart | None:
-    """Return the oracle's only part if it is facility location, or else None."""
+    """Return the part by which rows are assigned to picks, or None if there is none.
+
+    That is the oracle's only part if it is facility location, or the distances of its balls.
+    """
     part = oracle.parts[0][1]
+    if oracle.has_one_part and isinstance(part, CoveringPart) and part.ball_distances:
+        return part.ball_distances()
     return part if oracle.has_one_part and isinstance(part, FacilityPart) else None
 
 
 def warn_if_assignment_is_long(oracle: Oracle, picks: Tensor) -> None:
     """Warn before this process's rows are compared with so many picks that it takes minutes."""
     part = facility_part(oracle)
-    if part is None or not part.origin.has_geometry or part.has_assigned(picks):
+    if part is None or part.has_assigned(picks):
         return
+    source, pairs, which = part.origin, part.shape[0] * len(picks), f"all {len(picks):,} picks"
+    if (grouped := part.grouped) is not None:
+        row_counts = grouped.row_members.sizes[grouped.groups.candidates[picks.cpu().numpy()]]
+        source, pairs, which = grouped.ungrouped, int(row_counts.sum()), "their groups' picks"
     cores = torch.get_num_threads() if part.device.type == "cpu" else part.traits.speed
-    seconds = part.shape[0] * len(picks) * part.origin.entry_time / cores / 1e9
+    seconds = source.has_geometry * pairs * source.entry_time / cores / 1e9
     if seconds > PASSES.warning_assignment_seconds:
         checks.warn(
-            f"This compares {part.shape[0]:,} rows with all {len(picks):,} picks, which may take "
+            f"This compares {part.shape[0]:,} rows with {which}, which may take "
             f"about {seconds / 60:,.0f} min. result.assign(recall=0.9) is much faster, and gives "
             "places, weights and distances."
         )

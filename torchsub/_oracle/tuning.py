@@ -37,6 +37,10 @@ class StorageTuning:
     # Above this time for a pass, coverage by balls tries to list its pairs in a sparse matrix. A
     # lower value speeds up more problems, but wastes more attempts. Guessed.
     min_listing_pass_time: float = 1e7
+    # An objective with groups that is not solved group by group lists its pairs if it has at most
+    # so many. More avoids reading the entries between groups more often, but takes long for a run
+    # that would have sampled. Guessed.
+    max_grouped_pairs: int = 1 << 26
     # The most rows of a streamed source whose state is kept, so that memory does not grow with the
     # data. Beyond it, every call rebuilds the state in chunks, which is slower. Guessed.
     max_streamed_rows: int = 1 << 20
@@ -152,6 +156,20 @@ class LogDetTuning:
     chunk_coordinates: int = 1 << 18
 
 
+@dataclass(frozen=True)
+class SubproblemTuning:
+    """How an objective with groups is divided."""
+
+    # A group with at most so many pairs is combined with others into a sparse objective. A listed
+    # pair takes about 50 ns, and an objective of its own over 1 ms. Measured on 256 coordinates.
+    max_small_group_pairs: int = 160**2
+    # The pairs of one such objective. More need fewer runs, but leave the cache. Guessed.
+    max_listed_pairs: int = 1 << 21
+    # The memory for each of them, with temporaries. Guessed.
+    listed_pair_bytes: int = 128
+
+
+SUBPROBLEMS = SubproblemTuning()
 PASSES = PassTuning()
 STORAGE = StorageTuning()
 POOL = PoolTuning()

@@ -5,7 +5,7 @@ feasible candidate with the largest marginal gain. How that candidate is found i
 from `_methods/`. This package does everything else:
 
     solve.py          asks `_methods/dispatch.py` for the algorithm, and runs the loop: once, or
-                      twice under a knapsack, and again with exact greedy if a self-check failed
+                      twice under a knapsack or minimums, and again if a self-check failed
     greedy.py         the loop itself, which is Algorithm 1 of the paper
     compiled.py       lets a backend take many of the loop's steps in compiled code
     checking.py       the end of a large-k run: final swaps, and the verdict of its self-check
@@ -13,6 +13,7 @@ from `_methods/`. This package does everything else:
     interruption.py   keeps track of those picks, and makes a result of them after Ctrl-C
     result.py         the public `Result`, which computes values and assignments on first use
     assignment.py     `Result.assign`, with indexed_assignment.py for a recall below 1
+    curve.py          `Result.curve`
 
 The loop in `greedy.py` defines the picks. docs/architecture.md lists the other greedy loops in the
 project, and says why each exists.

@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._index.tuning import ASSIGNMENT
 from .._input import matrices
 from .._oracle import reports
 from .._oracle.facility import FacilityPart
 from .._oracle.oracle import Oracle
-from .._oracle.transfer import host
+from .._oracle.transfer import host, upload
 from .._process.progress import Progress
 from ..kernels.sources import Rows, Source
 from .indexed_assignment import Chunk, IndexedSearch
@@ -58,34 +61,41 @@ def assign(
     """Assign the objective's rows, or `points`. With `is_greedy`, `picks` are in greedy order."""
     if (part := reports.facility_part(oracle)) is None:
         raise ValueError(
-            "assign needs one facility location objective, and not a sum or another kind."
+            "assign needs one facility location objective or Coverage.from_points, and not a sum "
+            "or another kind."
         )
     if points is not None and part.recipe is None:
         raise ValueError(
             "assign(points) needs an objective from from_points or from_embeddings. This one has "
             "only a matrix, so new points cannot be compared with its candidates."
         )
+    if points is not None and part.has_groups:
+        raise ValueError(
+            "assign(points) cannot be used with groups=, since new points have no group. Build an "
+            "objective with the new points as its rows and groups=(theirs, the candidates'), and "
+            "call ts.evaluate(objective, result.indices).assign()."
+        )
     matrix = None if points is None else matrices.parse("points", points)
-    size, is_distance = (part.shape if matrix is None else matrix.shape)[0], oracle.traits.has_cost
+    size, is_distance = (part.shape if matrix is None else matrix.shape)[0], part.traits.has_cost
     best, places, measured = oracle.zeros(size) - math.inf, picks.new_zeros(size), 1.0
     if len(picks) and size:
         source, columns = _source_for(part, matrix, picks, recall)
-        search = IndexedSearch.worthwhile(
-            part.kernels, source, host(columns), recall, rng, is_greedy
-        )
+        searches, other_rows = _indexed_searches(part, source, columns, recall, rng, is_greedy)
+        chunks = [search.chunks() for search in searches]
         nearest = picks.new_empty(size)
         with Progress("assigning the rows", total=size) as progress:
-            for rows, entries, found in (
-                search.chunks() if search else _exact_chunks(part, source, columns)
+            for rows, entries, found in chain(
+                *chunks, _exact_chunks(part, source, other_rows, columns)
             ):
                 best[rows], nearest[rows] = entries, found
                 progress.advance(len(found))
-        measured = search.measured_recall(best, nearest) if search else 1.0
+        misses = (each.rows.size * (1 - each.measured_recall(best, nearest)) for each in searches)
+        measured -= sum(misses) / size
         place_of_column = picks.new_empty(source.shape[1])
         place_of_column[columns] = torch.arange(len(picks), device=picks.device)
         places = place_of_column[nearest]
 
-    is_unserved = best <= (-math.inf if is_distance and matrix is not None else part.unserved)
+    is_unserved = best <= (part.unserved if matrix is None else part.unserved_by_recipe)
     places.masked_fill_(is_unserved, -1)
     totals = oracle.zeros(len(picks) + 1)  # unserved rows, at −1, go to the extra element
     weights = part.weights if matrix is None and part.weights is not None else oracle.zeros() + 1
@@ -115,11 +125,42 @@ def _source_for(
     return part.origin, picks
 
 
-def _exact_chunks(part: FacilityPart, source: Source, picks: Tensor) -> Iterator[Chunk]:
-    if source is part.origin:  # the part may have the answer already
-        yield from ((rows, found.best, found.nearest) for rows, _, found in part.assigned(picks))
+def _indexed_searches(
+    part: FacilityPart,
+    source: Source,
+    picks: Tensor,
+    recall: float,
+    rng: np.random.Generator,
+    is_greedy: bool,
+) -> tuple[list[IndexedSearch], Rows]:
+    """Return the searches that save time, and the rows that they leave to an exact search.
+
+    With groups, each large group has an index of its own.
+    """
+    size, columns = source.shape[0], host(picks)
+    worthwhile = partial(
+        IndexedSearch.worthwhile, part.kernels, recall=recall, rng=rng, is_greedy=is_greedy
+    )
+    if (grouped := part.grouped) is None:
+        search = worthwhile(source, Rows(size), columns)
+        return ([search], Rows(0)) if search else ([], Rows(size))
+    searches, is_left = [], np.ones(size, bool)
+    for group in np.flatnonzero(grouped.row_members.sizes >= ASSIGNMENT.min_rows)[:, None]:
+        ids = grouped.row_members.of(group)
+        own_picks = columns[grouped.groups.candidates[columns] == group]
+        rows = Rows(len(ids), upload(ids, source.device))
+        if search := worthwhile(grouped.ungrouped, rows, own_picks):
+            searches.append(search)
+            is_left[ids] = False
+    return searches, Rows(int(is_left.sum()), upload(np.flatnonzero(is_left), source.device))
+
+
+def _exact_chunks(part: FacilityPart, source: Source, rows: Rows, picks: Tensor) -> Iterator[Chunk]:
+    is_own = source is part.origin
+    if is_own and rows.size == source.shape[0]:  # the part may have the answer already
+        yield from ((place, found.best, found.nearest) for place, _, found in part.assigned(picks))
         return
-    step = source.max_assign_rows(len(picks))
-    for rows, ids, _ in Rows(source.shape[0]).pieces(step, source.device):
-        found = part.kernels.assign(source, Rows(len(ids), ids), picks)
-        yield rows, found.best, found.nearest
+    search = part.nearest_picks if is_own else partial(part.kernels.assign, source)
+    for _, ids, _ in rows.pieces(source.max_assign_rows(len(picks)), source.device):
+        found = search(Rows(len(ids), ids), picks)
+        yield ids, found.best, found.nearest

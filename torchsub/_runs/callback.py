@@ -31,7 +31,12 @@ class TimedCallback:
 
     All processes of a sharded run decide together, so the function may make collective calls. A
     process that has no function takes part in that decision too.
+
+    Attributes:
+        earlier: the picks of an earlier stage of the run, which come before those that are offered.
     """
+
+    earlier: Tensor | None = None
 
     def __init__(
         self, oracle: Oracle, function: Callable[[Tensor], object] | None, has_grad: bool
@@ -55,6 +60,7 @@ class TimedCallback:
         if not self.oracle.all(time.monotonic() - self.last_time >= CALLBACK.interval):
             return
         if self.function is not None:
+            copy = picks.clone() if self.earlier is None else torch.cat([self.earlier, picks])
             with torch.set_grad_enabled(self.has_grad):
-                self.function(picks.clone())
+                self.function(copy)
         self.last_time = time.monotonic()

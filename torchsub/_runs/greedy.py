@@ -43,6 +43,19 @@ class Trace(NamedTuple):
     reached: bool = False  # whether the target was reached
     shortfall: Shortfall | None = None  # if the method's self-check failed
 
+    def first(self, count: int) -> Trace:
+        """Return the trace of the first `count` picks."""
+        gains, left = [], count
+        for estimate in self.gains or []:
+            gains += [estimate._replace(gain=estimate.gain[:left])] if left > 0 else []
+            left -= len(estimate.gain)
+        return Trace(self.picks[:count], gains)
+
+    def followed_by(self, later: Trace) -> Trace:
+        """Return the trace of this run and of one that started from its picks."""
+        gains = None if self.gains is None or later.gains is None else self.gains + later.gains
+        return later._replace(picks=torch.cat([self.picks, later.picks]), gains=gains)
+
 
 class Selection:
     """The set Sⱼ as it grows, with the mask of candidates that can still join it.

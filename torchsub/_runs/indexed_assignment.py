@@ -18,16 +18,16 @@ from ..kernels.sources import Rows, Source
 
 _log = logging.getLogger("torchsub")
 _TIE = 1e-12  # two float64 computations of one entry may differ by this fraction
-Chunk = tuple[slice, Tensor, Tensor]  # some rows, with their best entries and those columns
+Chunk = tuple[slice | Tensor, Tensor, Tensor]  # some rows, their best entries and those columns
 
 
 class IndexedSearch:
-    """The search of the rows of `source` among its columns `picks`, through an index on those."""
+    """The search of some `rows` of `source` among its columns `picks`, through an index."""
 
     def __init__(
-        self, kernels: Backend, source: Source, picks: ndarray, rng: np.random.Generator
+        self, kernels: Backend, source: Source, rows: Rows, picks: ndarray, rng: np.random.Generator
     ) -> None:
-        self.kernels, self.source, self.rng, self.nprobe = kernels, source, rng, 0
+        self.kernels, self.source, self.rows, self.rng, self.nprobe = kernels, source, rows, rng, 0
         sites = source.geometry(upload(np.zeros(1, np.int64), source.device)).sites
         self.index = IVFIndex(kernels, kernels.for_approximate_search(sites), picks)
 
@@ -35,6 +35,7 @@ class IndexedSearch:
     def worthwhile(
         kernels: Backend,
         source: Source,
+        rows: Rows,
         picks: ndarray,
         recall: float,
         rng: np.random.Generator,
@@ -43,22 +44,22 @@ class IndexedSearch:
         """Return a search that should reach `recall`, or None if an exact one is about as fast."""
         error = math.sqrt(recall * (1 - recall) / ASSIGNMENT.sample_rows)
         wanted = recall + ASSIGNMENT.standard_errors * error
-        is_large = len(picks) >= ASSIGNMENT.min_picks and source.shape[0] >= ASSIGNMENT.min_rows
+        is_large = len(picks) >= ASSIGNMENT.min_picks and rows.size >= ASSIGNMENT.min_rows
         if wanted >= 1 or not is_large or not source.has_geometry:
             return None
-        search = IndexedSearch(kernels, source, picks if is_greedy else rng.permutation(picks), rng)
+        picks = picks if is_greedy else rng.permutation(picks)
+        search = IndexedSearch(kernels, source, rows, picks, rng)
         return search if search._choose_nprobe(wanted) else None
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the rows in order, with the picks that the index finds and their exact entries."""
-        source, index = self.source, self.index
-        step = index.chunk_rows(self.nprobe)
-        step = math.ceil(source.shape[0] / math.ceil(source.shape[0] / step))
-        for place, ids, _ in Rows(source.shape[0]).pieces(step, source.device):
+        source, index, size = self.source, self.index, self.rows.size
+        step = math.ceil(size / math.ceil(size / index.chunk_rows(self.nprobe)))
+        for _, ids, _ in self.rows.pieces(step, source.device):
             found, _ = index.nearest(self._distances_from(ids), np.arange(len(ids)), self.nprobe)
             # A row whose lists were all empty has −1, and gets the last pick.
             nearest = upload(index.items[found[:, 0]], source.device)
-            yield place, self.kernels.pair_entries(source, ids, nearest), nearest
+            yield ids, self.kernels.pair_entries(source, ids, nearest), nearest
 
     def measured_recall(self, best: Tensor, found: Tensor) -> float:
         """Return the share of a fresh sample of rows whose `found` pick is a nearest one.
@@ -83,8 +84,9 @@ class IndexedSearch:
 
     def _solved_sample(self) -> tuple[Tensor, Tensor]:
         """Return a uniform sample of rows, and their true nearest picks."""
-        size, device = self.source.shape[0], self.source.device
+        size, device = self.rows.size, self.source.device
         ids = upload(np.sort(self.rng.choice(size, ASSIGNMENT.sample_rows, replace=False)), device)
+        ids = ids if self.rows.ids is None else self.rows.ids[ids]
         picks = upload(self.index.items, device)
         return ids, self.kernels.assign(self.source, Rows(len(ids), ids), picks).nearest
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+from torch import Tensor
+
 from .._methods.base import Method, Run
 from .._oracle.oracle import Oracle
 from .._process.interrupts import deferred_interrupts
@@ -23,12 +25,14 @@ class PicksSoFar:
         finished: a complete set of picks. It is kept while a second knapsack run or an exact rerun
             is under way, since their picks are worth less until they are nearly complete.
         result: that of the whole call.
+        earlier: the picks of an earlier stage, which come before `growing` or `finished`.
     """
 
     run: Run | None = None
     growing: tuple[Method, Selection] | None = None
     finished: tuple[Method, Trace] | None = None
     result: Result | None = None
+    earlier: Tensor | None = None
 
     def result_after(self, interrupt: KeyboardInterrupt, oracle: Oracle) -> Result | None:
         """Return the result for `interrupt`, or None if the run had not been set up.
@@ -57,6 +61,10 @@ class PicksSoFar:
         return _result(run, methods[0], trace, sum(calls))
 
     def _picks(self, run: Run) -> tuple[Method | None, Trace]:
+        method, trace = self._picks_of_stage(run)
+        return method, trace if self.earlier is None else Trace(self.earlier).followed_by(trace)
+
+    def _picks_of_stage(self, run: Run) -> tuple[Method | None, Trace]:
         if self.finished is not None:
             return self.finished
         if self.growing is None:

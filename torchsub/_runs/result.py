@@ -16,6 +16,7 @@ from .._oracle.batch import Batch
 from .._oracle.sampling import Uniform
 from .._process.calls import public_call
 from .assignment import Assignment, assign
+from .curve import Curve, curve
 from .greedy import Trace
 
 _SAMPLED_ROWS = 1024  # for `quick_gains`. More give a closer first gain, at linear cost. Guessed.
@@ -98,26 +99,27 @@ class Result:
     def assignments(self) -> Tensor | None:
         """(N,): the candidate index of each row's nearest pick, which may be in `initial`.
 
-        It is −1 for a row that no pick can serve, or is similar to. Facility location only.
+        It is −1 for a row that no pick can serve, or is similar to. It is None unless the objective
+        is facility location or `Coverage.from_points`, where a row is served within the radius.
         """
-        part = reports.facility_part(self._oracle)
         with public_call("assigning the rows"):
+            part = reports.facility_part(self._oracle)
             reports.warn_if_assignment_is_long(self._oracle, self._picks)
             return None if part is None else part.assignments(self._picks)
 
     @cached_property
     def weights(self) -> Tensor | None:
-        """(k,): the total weight of the rows assigned to each pick. Facility location only."""
-        if reports.facility_part(self._oracle) is None:
-            return None
+        """(k,): the total weight of the rows assigned to each pick; None if `assignments` is."""
         with self._oracle.call("assigning the rows"):
-            assert self.assignments is not None
+            if self.assignments is None:
+                return None
             return reports.assigned_weights(self._oracle, self.assignments, self._trace.picks)
 
     def assign(self, points: Any = None, *, recall: float = 1.0) -> Assignment:
         """Find the nearest pick of each of the objective's rows, or of new points.
 
-        Facility location only. Under `Sharded`, each rank gets the places of its own rows.
+        It is for facility location and `Coverage.from_points`. Under `Sharded`, each rank gets the
+        places of its own rows.
 
         Examples:
             >>> import torchsub as ts
@@ -137,6 +139,27 @@ class Result:
             rng = self._oracle.row_rng(self.seed, _ASSIGNMENT_STREAM)
             is_greedy = self.method is not None and not len(self._problem.initial)
             return assign(self._oracle, self._picks, points, recall, rng, is_greedy)
+
+    def curve(self, sizes: Any = None, *, seed: int | None = None) -> Curve:
+        """Return what each number of picks achieves, beside a random subset of the same size.
+
+        Use it to choose k: pick more than you need, and keep a prefix of `indices`.
+
+        Examples:
+            >>> import torchsub as ts
+            >>> objective = ts.FacilityLocation.from_points([[0], [1], [2], [9]])
+            >>> ts.maximize(objective, 3).curve([1, 2, 3]).picked
+            tensor([13.5000,  1.2500,  0.2500], dtype=torch.float64)
+
+        Args:
+            sizes: numbers of picks from 1 to k, not counting `initial`. A float strictly between 0
+                and 1 is a share, as in `maximize`. By default, about 20 are spaced geometrically.
+            seed: for the random subset, and for the sample of rows that is used where all rows
+                would take over a few seconds. By default it is the run's own.
+        """
+        with self._oracle.call("computing the curve"):
+            seed = self.seed if seed is None else checks.integer("seed", seed, 0)
+            return curve(self._problem, self._trace.picks, sizes, seed)
 
     def __repr__(self) -> str:
         picks = ", ".join(map(str, self.indices[:8].tolist()))

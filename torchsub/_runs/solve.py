@@ -1,17 +1,19 @@
 """The greedy runs that one call to `maximize` makes."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._methods.base import Method, Run, Step
+from .._methods.by_groups import GroupedGreedy
 from .._methods.dispatch import Decision, can_rerun_exactly, choose_algorithm, make_step
 from .._methods.exact import Greedy
 from .._methods.large_k.phases import PhasedGreedy
 from .._methods.stopping import StoppingRule
-from .._oracle.batch import all_rows
+from .._oracle.batch import Estimate, all_rows
 from .._process.progress import Progress
 from .callback import TimedCallback
 from .checking import finish_large_k, warn_if_large
@@ -32,9 +34,11 @@ def solve(
     Under a knapsack, greedy by gain per unit of price can be arbitrarily bad, and so can greedy by
     gain alone. The better of the two is not, so both run.
     """
+    so_far = so_far or PicksSoFar()
+    if run.problem.minimums is not None:
+        return _solve_with_minimums(run, method, progress, callback, so_far)
     price, decision = run.problem.prices, choose_algorithm(run, method)
     progress.total = run.problem.expected_steps if price is None else None
-    so_far = so_far or PicksSoFar()
     run_greedy = partial(_run_greedy, run, decision, progress, callback, so_far)
     trace = run_greedy(price)
     shortfall = trace.shortfall
@@ -51,6 +55,45 @@ def solve(
         return solve(run, Greedy(), stage, callback, so_far)
 
 
+def _solve_with_minimums(
+    run: Run,
+    method: Method | None,
+    progress: Progress,
+    callback: TimedCallback | None,
+    so_far: PicksSoFar,
+) -> tuple[Method, Trace]:
+    """Do `solve` under a partition with minimums, in two stages that have only limits.
+
+    Until the slack is used up, the minimums forbid nothing. From then on, each class may be picked
+    from only until it has its minimum, and that is a limit too.
+    """
+    problem, rule = run.problem, run.problem.minimums
+    assert rule is not None
+    try:
+        run.problem = problem.with_rule(rule.with_limits(rule.limits))
+        first_method, trace = solve(run, method, progress, callback, so_far)
+        count = rule.feasible_length(problem.initial, trace.picks.cpu().numpy())
+        if count == len(trace.picks):
+            return first_method, trace
+        trace, steps = trace.first(count), problem.steps - count
+        so_far.finished, so_far.earlier, progress.done = None, trace.picks, 0
+        if callback is not None:
+            callback.earlier = trace.picks
+        start = torch.cat([problem.initial, trace.picks])
+        rest = problem.with_rule(rule.with_limits(rule.counts(start).maximum(rule.minimum)))
+        run.problem, run.sampler = replace(rest, k=steps, initial=start, steps=steps), None
+        return first_method, trace.followed_by(solve(run, method, progress, callback, so_far)[1])
+    finally:
+        run.problem = problem
+
+
+def _solve_subproblem(
+    run: Run, method: Method, progress: Progress
+) -> tuple[Tensor, list[Estimate] | None]:
+    trace = solve(run, method, progress)[1]
+    return trace.picks, trace.gains
+
+
 def _run_greedy(
     run: Run,
     decision: Decision,
@@ -60,8 +103,11 @@ def _run_greedy(
     price: Tensor | None,
     scores_all_first: bool = False,
 ) -> Trace:
-    step: Step = make_step(run, decision, scores_all_first) if run.problem.steps else _no_step
-    rule = StoppingRule(run, step) if run.problem.has_stopping_rule else None
+    step: Step = _no_step
+    if run.problem.steps:
+        step = make_step(run, decision, scores_all_first, _solve_subproblem)
+    has_own_rule = isinstance(step, GroupedGreedy)
+    rule = StoppingRule(run, step) if run.problem.has_stopping_rule and not has_own_rule else None
     selection = selection_for(run, step, rule, price, progress, callback)
     so_far.growing = decision.method, selection
     progress.phases = step.progress if isinstance(step, PhasedGreedy) else None
@@ -69,7 +115,8 @@ def _run_greedy(
     progress.phases = None
     if isinstance(step, PhasedGreedy):
         trace = finish_large_k(run, step, trace)
-    trace = trace._replace(reached=rule is not None and rule.is_reached)
+    judge = step if isinstance(step, GroupedGreedy) else rule
+    trace = trace._replace(reached=judge is not None and judge.is_reached)
     so_far.finished = so_far.finished or (decision.method, trace)
     so_far.growing = None  # which frees the compiled loop's memory for the next run
     return trace

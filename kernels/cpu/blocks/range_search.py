@@ -79,6 +79,8 @@ def range_search(
 def _search(scan: Scan) -> None:
     """Append the current tile's pairs that pass their row's threshold to the buffers."""
     use_wide_vectors()
+    if scan.used[0] > scan.capacity:  # the search has failed already
+        return
     width, count, first = scan.tile.width, scan.buffered, scan.left
     rows = scan.buffer_rows
     columns = scan.buffer_columns
