@@ -23,7 +23,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .intrinsics import CPU_FEATURES, INT32, INT64, literal_intrinsic, llvm_call
+from .intrinsics import CPU_FEATURES, INT32, INT64, literal_intrinsic, llvm_call, rolled_range
 from .products import panel_width
 
 ROW_OFFSET, MAX_ROW_CODE, MAX_SITE_CODE = 64, 63, 127  # a row's code is offset to make it positive
@@ -133,7 +133,7 @@ def emit_block(builder: Any, variant: Variant, wraps: bool, width: int, argument
         products = pairs(builder, x, y)
         return builder.add(total, products if is_16_bit else widen(builder, products))
 
-    with cgutils.for_range(builder, groups) as loop:
+    with rolled_range(builder, groups) as loop:
         pointers = (vector_at(panel, loop.index, INT64(width), v) for v in range(count))
         sites = [builder.load(pointer, align=4) for pointer in pointers]
         for r, start in enumerate(starts):

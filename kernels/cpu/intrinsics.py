@@ -6,7 +6,8 @@ and it returns a signature and a function that generates the code. A kernel call
 arguments. A vector that is None in Python is a null pointer in a kernel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -31,6 +32,29 @@ def llvm_call(builder: Any, name: str, result: Any, *values: Any, **options: Any
     kind = ir.FunctionType(result, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
     return builder.call(function, values, **options)
+
+
+class _LoopId(ir.MDValue):
+    """The metadata of a loop. It must refer to itself, so it is compared by identity."""
+
+    __hash__, __eq__ = object.__hash__, object.__eq__
+
+
+@contextmanager
+def rolled_range(builder: Any, count: Any) -> Iterator[Any]:
+    """Emit a loop as `cgutils.for_range` does, and forbid LLVM to unroll it.
+
+    A micro-kernel's loop fills the registers already. For some processors, such as AMD's Zen 5,
+    LLVM would unroll it all the same, and spill the sums to memory in every iteration.
+    """
+    with cgutils.for_range(builder, count) as loop:
+        yield loop
+        last_block = builder.block
+    module = builder.module
+    option = module.add_metadata(["llvm.loop.unroll.disable"])
+    loop_id = _LoopId(module, [], str(len(module.metadata)))
+    loop_id.operands = (loop_id, option)
+    last_block.terminator.set_metadata("llvm.loop", loop_id)
 
 
 def emit_prefetch(builder: Any, pointer: Any) -> None:
