@@ -125,3 +125,27 @@ def documents(count: int, shard_rows: int = 100_000) -> Path:
             np.save(partial / f"part-{number}.npy", torch.nn.functional.normalize(x).half().numpy())
         partial.rename(folder)
     return folder
+
+
+def gloss_classes() -> np.ndarray:
+    """Return the number of each gloss's class, of which there are 45."""
+    with gzip.open(find("wordnet/glosses.tsv.gz"), "rt", encoding="utf-8") as file:
+        return np.unique([line.partition("\t")[0] for line in file], return_inverse=True)[1]
+
+
+def documents_with_copies(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return float16 synthetic documents, of which a fifth are near copies, and (2, M) such pairs.
+
+    A copy is a document turned towards another, to a cosine that is uniform from 0.95 to 1.
+    """
+    originals, rng = count - count // 5, np.random.default_rng(1)
+    x = datasets.open_vectors(documents(count))[:].numpy().copy()
+    sources = rng.integers(0, originals, count - originals)
+    for places in np.array_split(np.arange(len(sources)), 20):
+        own = torch.nn.functional.normalize(torch.from_numpy(x[sources[places]]).float())
+        other = torch.from_numpy(x[originals + places]).float()
+        across = torch.nn.functional.normalize(other - (own * other).sum(1, keepdim=True) * own)
+        cosine = torch.from_numpy(rng.uniform(0.95, 1, (len(places), 1)))
+        x[originals + places] = (cosine * own + (1 - cosine**2).sqrt() * across).numpy()
+    order = rng.permutation(count)
+    return x[order], order.argsort()[np.stack([sources, np.arange(originals, count)])]

@@ -1,6 +1,6 @@
-"""Entry points to the swap search, the subgradient steps and the set-cover search on sparse graphs.
+"""Entry points to the kernels for sparse graphs and sets: swaps, bounds, covers and duplicates.
 
-All three run on the host, whatever the backend, and are described in `cpu/graphs/`. These
+They all run on the host, whatever the backend, and are described in `cpu/graphs/`. These
 functions only postpone the import of Numba until one of them is needed.
 """
 
@@ -94,3 +94,24 @@ def cover_search(**arguments: Any) -> RowWeightingSearch:
     from .cpu.graphs.covers import RowWeightingSearch
 
     return RowWeightingSearch(**arguments)
+
+
+def first_kept_matches(later: ndarray, earlier: ndarray, size: int) -> ndarray:
+    """Return the pair that drops each row, or −1. See `cpu/graphs/duplicates.py`."""
+    from .cpu.graphs.duplicates import first_kept_matches
+
+    return first_kept_matches(later, earlier, size)
+
+
+def band_hashes(starts: ndarray, columns: ndarray, seeds: ndarray) -> ndarray:
+    """Return each set's hash under one MinHash band. See `cpu/graphs/duplicates.py`."""
+    from .cpu.graphs.duplicates import band_hashes
+
+    return band_hashes(starts, columns, seeds)
+
+
+def intersection_sizes(starts: ndarray, columns: ndarray, a: ndarray, b: ndarray) -> ndarray:
+    """Return the size of the intersection of each pair of sets. See `cpu/graphs/duplicates.py`."""
+    from .cpu.graphs.duplicates import intersection_sizes
+
+    return intersection_sizes(starts, columns, a, b)

@@ -6,10 +6,11 @@ columns are the candidates.
 
 Build an objective such as `FacilityLocation` or `Coverage`, and pass it to `maximize`. `refine`
 improves the result by swaps, and `certify` bounds its distance from the optimum. `select` goes from
-vectors to indices in one call, also for a batch of problems.
+vectors to indices in one call, also for a batch of problems. `deduplicate` finds near duplicates.
 
 The private packages are layered, and each imports only from those below it:
 
+    _duplicates/    `deduplicate`
     _optimum/       `refine` and `certify`
     _runs/          the greedy loop, and its `Result`
     _methods/       the algorithms for one greedy step, and the decision among them
@@ -30,6 +31,7 @@ from ._constraints.independence import Independence
 from ._constraints.knapsack import Knapsack
 from ._constraints.matching import Matching
 from ._constraints.partition import Partition
+from ._duplicates.deduplicate import Duplicates, deduplicate
 from ._evaluate import evaluate
 from ._farthest import farthest_first
 from ._maximize import maximize
@@ -63,6 +65,7 @@ __all__ = [
     "Constraint",
     "Coverage",
     "Curve",
+    "Duplicates",
     "FacilityLocation",
     "GraphCut",
     "Greedy",
@@ -85,6 +88,7 @@ __all__ = [
     "Stochastic",
     "certify",
     "check_objective",
+    "deduplicate",
     "evaluate",
     "farthest_first",
     "maximize",

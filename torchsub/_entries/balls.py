@@ -70,7 +70,7 @@ def are_small(source: Source, kernels: Backend, max_pairs: int) -> bool:
         BALLS.max_memory_fraction * max_pairs / size,
     )
     radii = np.full(pilot_size, radius)
-    return _pairs_within(kernels, rows, blocks, radii, int(pilot_size * pairs_per_row)) is not None
+    return pairs_within(kernels, rows, blocks, radii, int(pilot_size * pairs_per_row)) is not None
 
 
 def incidence(source: Source, kernels: Backend, max_pairs: int) -> Sparse | None:
@@ -80,7 +80,7 @@ def incidence(source: Source, kernels: Backend, max_pairs: int) -> Sparse | None
     radii = np.full(size, radius)
     keys = [np.empty(0, np.int64)]  # row · width + candidate, so that sorting gives CSR order
     for blocks in _blocks(kernels, rows, sites, radius):
-        if (pairs := _pairs_within(kernels, rows, blocks, radii, max_pairs)) is None:
+        if (pairs := pairs_within(kernels, rows, blocks, radii, max_pairs)) is None:
             return None
         places, row_ids, _ = list_pairs(pairs)
         keys.append(row_ids * np.int64(width) + blocks.columns[places])
@@ -117,7 +117,7 @@ def _blocks(kernels: Backend, rows: Source, sites: Source, radius: float) -> Ite
         # List the candidates within the search radius of each of these pivots.
         blocks = Blocks.by_columns(pivots[chunk], np.arange(width), BALLS.block_columns)
         radii = search_radii[chunk]
-        near = _pairs_within(kernels, sites, blocks, radii, blocks.products, is_exact=False)
+        near = pairs_within(kernels, sites, blocks, radii, blocks.products, is_exact=False)
         assert near is not None
         candidates, places, _ = list_pairs(near)
         by_group, column_starts = group_by_label(places, len(chunk))
@@ -133,7 +133,7 @@ def _blocks(kernels: Backend, rows: Source, sites: Source, radius: float) -> Ite
     status.fraction_done = None
 
 
-def _pairs_within(
+def pairs_within(
     kernels: Backend,
     rows: Source,
     blocks: Blocks,

@@ -50,7 +50,7 @@ def distance_source(
             f"{sites.shape[1]}. Both need {need}."
         )
     x = dense_if_better(points.data)
-    y = x if sites is points else _with_axes_of(points, sites, dense_if_better(sites.data))
+    y = x if sites is points else with_axes_of(points, sites, dense_if_better(sites.data))
     if isinstance(x, Sparse) or isinstance(y, Sparse):
         return _sparse_source(x, y, metric, budget, link, (points.name, sites.name))
 
@@ -118,7 +118,7 @@ def dense_if_better(data: Any) -> Any:
     return choose(data.device).entries(data, Rows(size))
 
 
-def _with_axes_of(points: Matrix, sites: Matrix, data: Any) -> Any:
+def with_axes_of(points: Matrix, sites: Matrix, data: Any) -> Any:
     """Return the candidates' `data` with its columns in the points' order, if both have names."""
     if sites.columns is None:
         return data

@@ -28,8 +28,8 @@ def between(
     """Return the source of negated distances. `Space.separates_zeros` explains that argument."""
     if metric.sparse is None:
         raise ValueError(f"metric={metric.name!r} needs dense points.")
-    x = _as_scipy(points)
-    y = x if sites is points else _as_scipy(sites)
+    x = as_scipy(points)
+    y = x if sites is points else as_scipy(sites)
     if metric.embedding is Embedding.NONZERO:
         is_same, x = y is x, (x != 0).astype(float)
         y = x if is_same else (y != 0).astype(float)
@@ -208,7 +208,8 @@ def _unfinished(metric: Metric) -> tuple[Metric, Metric | None]:
     return first, Metric(metric.name, metric.second_term) if metric.second_term else None
 
 
-def _as_scipy(matrix: Sparse) -> Any:
+def as_scipy(matrix: Sparse) -> Any:
+    """Return a float64 CSR array on the host, which may share memory with `matrix`."""
     from scipy.sparse import csr_array
 
     parts = matrix.values.cpu().double(), matrix.columns.cpu(), matrix.starts.cpu()

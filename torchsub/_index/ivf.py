@@ -27,6 +27,14 @@ class SearchPlan(NamedTuple):
     time: float  # in comparisons, with the overhead of the probes
 
 
+def nearest_centroids(
+    kernels: Backend, rows: Source, ids: ndarray, centroids: ndarray, count: int
+) -> ndarray:
+    """Return the positions of the `count` nearest of the candidates `centroids`, for each row."""
+    blocks = Blocks.by_rows(ids, centroids, min(_BLOCK_ROWS, 1 + len(ids) // 4))
+    return kernels.nearest(rows, blocks, np.arange(len(centroids), dtype=np.int32), count, 0)[0]
+
+
 class IVFIndex:
     """An index on the candidates `items`. Queries are rows of any source with those candidates.
 
@@ -48,9 +56,7 @@ class IVFIndex:
 
     def probe(self, rows: Source, ids: ndarray, nprobe: int) -> ndarray:
         """Return the `nprobe` nearest centroids of each of the rows `ids`, nearest first."""
-        blocks = Blocks.by_rows(ids, self.centroids, min(_BLOCK_ROWS, 1 + len(ids) // 4))
-        labels = np.arange(len(self.centroids), dtype=np.int32)
-        return self.kernels.nearest(rows, blocks, labels, nprobe, 0)[0]
+        return nearest_centroids(self.kernels, rows, ids, self.centroids, nprobe)
 
     def plan(
         self, rows: Source, ids: ndarray, wanted: ndarray, recall: float, max_time: float

@@ -45,7 +45,7 @@ class ByGroupsTuning:
     # sample sizes cover much of so few rows, so it would otherwise be slower and far more accurate
     # than without groups. Measured on text embeddings, images and synthetic clusters.
     max_rows_for_looser_tolerance: int = 1 << 15
-    looser_tolerance: float = 1.5
+    looser_tolerance: float = 1.4
     # A group is first asked for this many times its proportional share, and a few picks more. More
     # wastes picks, and less needs more rounds, each of which reads the group again. A pick of exact
     # greedy is cheap beside its first pass. Measured on text embeddings.

@@ -16,6 +16,7 @@ memory irregularly, so they run on the host for every backend. Callers use `kern
                      of Operational Research, 2015), extended to prices and to partial covers
     symmetrize.py    adding the reverse pairs that an index has missed
     neighbors.py     merging the rows' nearest neighbours, or their highest values
+    duplicates.py    which rows `deduplicate` keeps; MinHash and intersections of sets
     rng.py           random numbers inside kernels
     tuning.py        the constants that Python reads; those of compiled code are module globals
 
