@@ -17,6 +17,8 @@ from _report import path_of
 HERE = Path(__file__).resolve().parent
 PUBLISHED = {  # in the order of the README's table
     "large_data": ["glosses", "million", "ten_million", "certificate"],
+    "curation": ["groups", "duplicates", "duplicate_peers", "command"],
+    "downstream": ["accuracy"],
     "large_k": ["embeddings", "patches", "uber", "hard"],
     "robustness": ["drawn", "small_balls"],
     "small": ["batches", "cover", "cold"],

@@ -10,6 +10,7 @@ vectors to indices in one call, also for a batch of problems. `deduplicate` find
 
 The private packages are layered, and each imports only from those below it:
 
+    _cli/           the `torchsub` command
     _duplicates/    `deduplicate`
     _optimum/       `refine` and `certify`
     _runs/          the greedy loop, and its `Result`
@@ -26,34 +27,37 @@ The private packages are layered, and each imports only from those below it:
 """
 
 from . import _checkout as _checkout
-from ._constraints.base import Constraint
-from ._constraints.independence import Independence
-from ._constraints.knapsack import Knapsack
-from ._constraints.matching import Matching
-from ._constraints.partition import Partition
-from ._duplicates.deduplicate import Duplicates, deduplicate
-from ._evaluate import evaluate
-from ._farthest import farthest_first
-from ._maximize import maximize
-from ._methods.adaptive import Adaptive
-from ._methods.base import Method
-from ._methods.exact import Greedy
-from ._methods.sampled import MiniBatch, Sparsifier
-from ._methods.search import Stochastic
-from ._objectives.base import Objective
-from ._objectives.check import check_objective
-from ._objectives.coverage import Coverage
-from ._objectives.diversity import GraphCut, LogDeterminant, Redundancy
-from ._objectives.facility import FacilityLocation
-from ._objectives.sharded import Sharded
-from ._objectives.smoothness import Smoothness, smoothness
-from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, SaturatedCoverage
-from ._optimum.certify import Certificate, certify
-from ._optimum.refine import refine
-from ._runs.assignment import Assignment
-from ._runs.curve import Curve
-from ._runs.result import Result
-from ._select import select
+from . import _startup
+
+if not _startup.is_command():
+    from ._constraints.base import Constraint
+    from ._constraints.independence import Independence
+    from ._constraints.knapsack import Knapsack
+    from ._constraints.matching import Matching
+    from ._constraints.partition import Partition
+    from ._duplicates.deduplicate import Duplicates, deduplicate
+    from ._evaluate import evaluate
+    from ._farthest import farthest_first
+    from ._maximize import maximize
+    from ._methods.adaptive import Adaptive
+    from ._methods.base import Method
+    from ._methods.exact import Greedy
+    from ._methods.sampled import MiniBatch, Sparsifier
+    from ._methods.search import Stochastic
+    from ._objectives.base import Objective
+    from ._objectives.check import check_objective
+    from ._objectives.coverage import Coverage
+    from ._objectives.diversity import GraphCut, LogDeterminant, Redundancy
+    from ._objectives.facility import FacilityLocation
+    from ._objectives.sharded import Sharded
+    from ._objectives.smoothness import Smoothness, smoothness
+    from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, SaturatedCoverage
+    from ._optimum.certify import Certificate, certify
+    from ._optimum.refine import refine
+    from ._runs.assignment import Assignment
+    from ._runs.curve import Curve
+    from ._runs.result import Result
+    from ._select import select
 
 __version__ = "0.2.0"
 

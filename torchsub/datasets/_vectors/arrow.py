@@ -74,14 +74,14 @@ class ParquetReader(ColumnReader):
 
     def __init__(self, path: Path, column: str | None, id_column: str | None) -> None:
         self.name = str(path)
-        with _naming_damage(self.name), pq.ParquetFile(self.name) as file:
+        with naming_damage(self.name), pq.ParquetFile(self.name) as file:
             self.size, schema = file.metadata.num_rows, file.schema_arrow
         if self.size:
             self.choose_columns(schema, column, id_column)
 
     def tables(self) -> Iterator[Any]:
         options = {"pre_buffer": False, "buffer_size": 1 << 20}  # Do not load whole row groups.
-        with _naming_damage(self.name), pq.ParquetFile(self.name, **options) as file:
+        with naming_damage(self.name), pq.ParquetFile(self.name, **options) as file:
             step = _rows_per_block(next(file.iter_batches(1, columns=self.wanted[:1])))
             for batch in file.iter_batches(step, columns=self.wanted, use_threads=False):
                 yield pa.Table.from_batches([batch])
@@ -104,7 +104,7 @@ class IpcReader(ColumnReader):
         if not self.is_stream:  # A stream has no index from which to count its rows.
             from pyarrow.dataset import IpcFileFormat
 
-            with _naming_damage(self.name):
+            with naming_damage(self.name):
                 self.size = IpcFileFormat().make_fragment(self.buffer).count_rows()
         values = first[self.column].buffers()[-1]
         self.is_decoded = values is not None and not self.is_lasting(values.address)
@@ -122,7 +122,7 @@ class IpcReader(ColumnReader):
     def _batches(self) -> Iterator[Any]:
         options = pa.ipc.IpcReadOptions(included_fields=self.fields, use_threads=False)
         open_format = pa.ipc.open_stream if self.is_stream else pa.ipc.open_file
-        with _naming_damage(self.name):
+        with naming_damage(self.name):
             reader = open_format(self.buffer, options=options)
             if self.is_stream:
                 yield from reader
@@ -232,7 +232,7 @@ def _grouped(batches: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def _naming_damage(name: str) -> Iterator[None]:
+def naming_damage(name: str) -> Iterator[None]:
     """Add the file's name to pyarrow's errors about its contents. Those have no error number."""
     try:
         yield

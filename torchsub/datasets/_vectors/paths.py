@@ -3,8 +3,9 @@
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatch
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,13 @@ _OTHER_FORMATS = {
     b"FEA1": "is in version 1 of Feather, which cannot hold vectors",
 }
 _HIDDEN = (".", "_")
+FileTest = Callable[[Path], bool]
 
 
-def files_of(sources: Sequence[PathLike]) -> list[Path]:
+def files_of(sources: Sequence[PathLike], is_skipped: FileTest = lambda _: False) -> list[Path]:
     """Return all files of some paths, folders and globs, in natural sort order."""
-    files = sorted((file for source in sources for file in _expanded(source)), key=_natural_key)
+    found = (file for source in sources for file in _expanded(source, is_skipped))
+    files = sorted(found, key=_natural_key)
     seen: dict[str, Path] = {}
     for file in files:
         if (real := os.path.realpath(file)) in seen:
@@ -56,15 +59,15 @@ def format_of(path: Path) -> str:
     raise ValueError(f"{path} is not a .npy, Parquet or Arrow file. {detail}")
 
 
-def _expanded(source: PathLike) -> set[Path]:
+def _expanded(source: PathLike, is_skipped: FileTest) -> set[Path]:
     if re.match(r"\w\w+://", text := os.fspath(source)):
         raise ValueError(f"{text} is a URL. Download the files, or pass a pyarrow dataset of them.")
     path = Path(text).expanduser()
     if not text or not (path.exists() or re.search(r"[*?[]", text)):
         raise FileNotFoundError(f"There is no file or folder {text!r}.")
     if path.is_file():
-        return {path}
-    files = set(_in_folder(path) if path.is_dir() else _matches(path))
+        return set() if is_skipped(path) else {path}
+    files = set(filterfalse(is_skipped, _in_folder(path) if path.is_dir() else _matches(path)))
     known = {file for file in files if file.suffix.lower() in _SUFFIXES}
     files = known or (set() if path.is_dir() else files)
     if not files:
