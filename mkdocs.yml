@@ -12,6 +12,9 @@ extra_css: [site.css]
 nav:
   - What is your job?: index.md
   - Examples: examples.md
+  - Curating:
+      - A data set: curation.md
+      - The command line: command-line.md
   - Selecting:
       - Methods: methods.md
       - Large k: large-k.md
