@@ -20,6 +20,7 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 
 import torchsub as ts
 from torchsub.sklearn import SubsetSelector
@@ -119,7 +120,8 @@ REPORTED: dict[str, Way] = {
 
 def fitted(pool: Split, subset: Subset, strength: float) -> LogisticRegression:
     indices, weights = subset
-    with warnings.catch_warnings():
+    # With more threads, the pools of NumPy, SciPy and scikit-learn compete for the cores.
+    with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", ConvergenceWarning)
         model = LogisticRegression(C=strength, max_iter=300)
         return model.fit(pool.x[indices], pool.y[indices], weights / weights.mean())

@@ -1,6 +1,7 @@
 """The `torchsub` command, against the library's calls on the same arrays."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -67,7 +68,10 @@ def test_select_writes_the_librarys_picks(run, form):
     }
     facts = json.loads(table.schema.metadata[b"torchsub"])
     assert (facts["format"], facts["settings"]["k"], facts["settings"]["group"]) == (1, 12, "label")
-    assert f"is {expected.value / SCORES.sum():.4g}." in printed and "3 of 3 groups" in printed
+    assert (
+        f"is {expected.value / SCORES.sum():.4g}." in printed
+        and "3 of 3 groups have picks" in printed
+    )
     assert sorted(path.name for path in Path().iterdir()) == ["data", "other", "p.parquet"]
 
 
@@ -82,18 +86,37 @@ def test_npy_files_a_metric_and_a_plot(run):
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_dedup_then_select_then_more(run, suffix):
     read = pd.read_csv if suffix == "csv" else pd.read_parquet
-    run(f"dedup data --id id --threshold 0.999 --priority score -o data/rows.{suffix}")
-    rows = read(f"data/rows.{suffix}")
+    run(f"dedup data --id id --threshold 0.999 --priority score -o rows.{suffix}")
+    rows = read(f"rows.{suffix}")
     assert rows["id"].tolist() == IDS and rows["keep"].tolist() == [False] * 20 + [True] * 100
     assert rows["duplicate_of"].tolist() == IDS[100:] + IDS[20:]
     assert rows["similarity"].tolist() == pytest.approx([1] * 120)
-    select = f"select data --id id --keep data/rows.{suffix}"
+    select = f"select data --id id --keep rows.{suffix}"
     run(f"{select} -k 10% -o data/first.{suffix}")
     run(f"{select} -k 5 --initial data/first.{suffix} -o more.{suffix}")
     expected = ts.maximize(FL.from_embeddings(X[20:]), 15)
     picks = pd.concat([read(f"data/first.{suffix}"), read(f"more.{suffix}")])
     assert picks["id"].tolist() == ids_of(20 + expected.indices)
     assert picks["weight"].tolist()[10:] == expected.weights[10:].tolist()
+    run(f"{select} -k 5 --initial data/first.{suffix} --include-initial -o all.{suffix}")
+    assert read(f"all.{suffix}")["weight"].tolist() == expected.weights.tolist()
+
+
+def test_new_data_is_added_to_old(run):
+    pq.write_table(TABLE[:100], "old.parquet")
+    pq.write_table(TABLE[100:], "new.parquet")
+    run("dedup old.parquet --id id --threshold 0.999 -o old.csv")
+    run("dedup new.parquet --id id --threshold 0.999 --against old.parquet -o new.csv")
+    run("select old.parquet new.parquet --id id --keep old.csv --keep new.csv -k 100% -o p.csv")
+    assert sorted(pd.read_csv("p.csv")["id"]) == sorted(IDS[:100])
+
+
+def test_positions_from_other_data_are_refused(run):
+    np.save("reversed.npy", X[::-1])
+    np.save("longer.npy", np.r_[X, X + 1])
+    run("select data -k 3 -o p.parquet")
+    assert "another order" in run("select reversed.npy --initial p.parquet -k 1 -o q.csv", 1)
+    run("select longer.npy --initial p.parquet -k 1 -o q.csv")
 
 
 def test_dedup_against_other_files(run):
@@ -163,6 +186,9 @@ def test_csv_escapes_formulas_and_reads_them_back(tmp_path, ids):
         ("select data -k 121 -o p.csv", "121 picks, but only 120 rows"),
         ("select data -k 1", "-o/--output"),
         ("select data -k 1 -o p.txt", "p.txt must end in .parquet or .csv"),
+        ("select data -k 1 -o bad.parquet", "bad.parquet holds vectors"),
+        ("select ids.csv -k 1 -o p.csv", "Save its table as Parquet"),
+        ("dedup data --against data/2.parquet -o p.csv", "in both FILES and --against"),
         ("select data -k 1 -o absent/p.csv", "no folder absent"),
         ("select data -k 1 -o data/0.parquet", "data/0.parquet is an input"),
         ("select data -k 1 -o p.csv --initial p.csv", "p.csv: No such file"),
@@ -195,7 +221,9 @@ def test_a_mistake_gives_one_line_and_changes_nothing(run, line, message):
     Path("ids.csv").write_text("id\ndoc-1\nother\n")
     Path("few.csv").write_text("row,keep\n0,true\n")
     before = {path: path.read_bytes() for path in Path().rglob("*.*")}
-    is_usage = "neither" in message or "--output" in message or "--threshold" in line
+    is_usage = (
+        "neither" in message or "--output" in message or "p.txt" in line or "--threshold" in line
+    )
     (printed,) = run(line, 2 if is_usage else 1).splitlines()
     assert printed.startswith("torchsub: error: ") and message in printed
     assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
@@ -235,6 +263,16 @@ def test_resuming_after_ctrl_c(run, monkeypatch):
     run(f"{line} -o unbroken.csv --resume")
     assert Path("p.csv").read_text() == Path("unbroken.csv").read_text()
     assert not list(Path().glob("*.checkpoint"))
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_stored_outputs_of_format_1_are_read(run, suffix):
+    """`rows` drops the last 20 rows of TABLE, and `picks` lists three of the others."""
+    for name in ("rows", "picks"):
+        shutil.copy(Path(__file__).with_name("format-1") / f"{name}.{suffix}", ".")
+    run(f"select data --id id --keep rows.{suffix} --initial picks.{suffix} -k 97 -o p.csv")
+    earlier = tables.read(Path(f"picks.{suffix}"))["id"].to_pylist()
+    assert sorted(pd.read_csv("p.csv")["id"].tolist() + earlier) == sorted(IDS[:100])
 
 
 def test_a_later_format_is_refused(run):

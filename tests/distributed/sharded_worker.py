@@ -44,6 +44,23 @@ BUILDERS = [
 ]
 
 
+def groups():
+    """Groups, minimums and curves give the results of a single process."""
+    labels = np.arange(ROWS) // 6000  # so that each rank lacks some groups
+    sites, fair = slice(0, ROWS, 500), ts.Partition(np.arange(60) % 2, None, minimum={1: 7})
+    for build in (ts.FacilityLocation.from_points, ts.FacilityLocation.from_embeddings):
+        whole, local = (
+            build(POINTS[rows], POINTS[sites], groups=(labels[rows], labels[sites]))
+            for rows in (slice(None), LOCAL_ROWS)
+        )
+        ours, single = (ts.maximize(f, 9, constraint=fair) for f in (ts.Sharded(local), whole))
+        assert ours.indices.tolist() == single.indices.tolist()
+        assert ours.weights.tolist() == single.weights.tolist()
+        assert ours.cost == pytest.approx(single.cost)
+        for a, b in zip(ours.curve(seed=0), single.curve(seed=0)):
+            assert a.tolist() == pytest.approx(b.tolist())
+
+
 def same_results():
     """Sharded objectives give the results of a single process."""
     vars(DISPATCH).update(tiny_pass_time=0)
@@ -321,9 +338,8 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", (FOLDER / "store").as_uri(), timedelta(seconds=240), RANKS, RANK
     )
-    scenarios = {
-        f.__name__: f for f in (same_results, faults, large_k, sampled_optimum, long_runs, files)
-    }
+    functions = groups, same_results, faults, large_k, sampled_optimum, long_runs, files
+    scenarios = {function.__name__: function for function in functions}
     for scenario in SCENARIO.split("+"):  # several in one job save the time of starting it
         scenarios.get(scenario, lost_rank)()
     print("finished", flush=True)

@@ -14,7 +14,7 @@ import torchsub as ts
 @pytest.mark.parametrize(
     ("scenario", "ranks"),
     [
-        ("same_results", 3),
+        ("groups+same_results", 3),
         ("faults+large_k+sampled_optimum", 3),
         ("long_runs+files", 2),
         ("killed", 2),

@@ -8,6 +8,7 @@ is checked before the long work starts. A user's mistake gives one line and a no
     select.py       `torchsub select`, with checkpoint.py for `--resume` and plot.py for `--plot`
     dedup.py        `torchsub dedup`
     inputs.py       the input files: their vectors, ids and other columns
+    earlier.py      the rows that the tables of `--initial` and `--keep` name
     tables.py       the output format, in Parquet and CSV, and reading it back
     outputs.py      checking output paths, and writing a file whole or not at all
 

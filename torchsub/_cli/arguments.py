@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
+PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 _OVERVIEW = """\
 Curate a data set of embeddings: remove near duplicates, and pick a representative subset.
 
@@ -17,7 +18,8 @@ example:
 _SELECT = """\
 Pick k rows so that every row is similar to some pick (greedy facility location).
 
-The output has one row for each pick, most useful first, so any prefix is a good subset too:
+The output has one row for each pick, most useful first. So any prefix is a good subset too, though
+the weights are right only for the whole output.
   the id   under its own column name, or `row` for the position in the input, from 0
   rank     the position in the order of picking, from 0
   weight   how many rows the pick represents, or their total --weight. Use it as a sample weight.
@@ -39,6 +41,7 @@ example, followed by a selection among the kept rows:
   torchsub dedup  data/ --id doc_id -o rows.parquet
   torchsub select data/ --id doc_id --keep rows.parquet -k 10% -o picks.parquet
 """
+_OUTPUT = "a .parquet or .csv file. One that exists is replaced, unless it holds vectors."
 
 
 class Size(NamedTuple):
@@ -84,36 +87,51 @@ def _add_common_options(command: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="FILES",
         help="Parquet, Arrow or .npy files, or folders or globs of them. They are read in sorted "
-        "order. Earlier outputs of torchsub among them are skipped.",
+        "order, however they are listed. Earlier outputs of torchsub among them are skipped.",
     )
-    add("-o", "--output", required=True, type=Path, metavar="FILE", help="a .parquet or .csv file")
+    add("-o", "--output", required=True, type=_table, metavar="FILE", help=_OUTPUT)
     add("--column", metavar="NAME", help="the column of vectors, if there are several")
-    add("--id", metavar="NAME", help="a column of distinct ids (default: the row's position)")
+    add("--id", metavar="NAME", help="a column of distinct ids. Give it if there is one.")
     add("--seed", type=int, default=0, metavar="N", help="for the sampling (default: 0)")
 
 
 def _add_select_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("-k", required=True, type=_size, help="how many to pick: a number, or a share such as 10%%")
+    add(
+        "-k",
+        required=True,
+        type=_size,
+        help="a number of picks, or a share: 10%% or 0.1",
+    )
     add(
         "--group",
         metavar="NAME",
         help="a column such as a class or a language. A pick then represents only rows with the "
-        "same value, and the groups share k by what each pick gains.",
+        "same value, and the groups share k by what each pick gains, not by their sizes alone.",
     )
     add("--weight", metavar="NAME", help="a column that says how much each row counts")
     add(
         "--keep",
+        action="append",
+        default=[],
         type=Path,
         metavar="ROWS",
-        help="the output of `torchsub dedup`. Only the rows that it keeps count, also for -k.",
+        help="the output of `torchsub dedup`. Only the rows that it keeps count, also for -k. "
+        "Repeat the option if the input's rows are in several such tables.",
     )
     add(
         "--initial",
+        action="append",
+        default=[],
         type=Path,
         metavar="PICKS",
-        help="an earlier output, or any table with the id column. The new picks add to those, "
-        "which do not count towards k and are not written again.",
+        help="earlier picks to add to: an output of this command, or any table with the id column. "
+        "Their rows must be in FILES. They do not count towards k. The option may be repeated.",
+    )
+    add(
+        "--include-initial",
+        action="store_true",
+        help="write the --initial picks too, first. Their weights change as picks are added.",
     )
     add(
         "--metric",
@@ -160,6 +178,12 @@ def _add_dedup_options(command: argparse.ArgumentParser) -> None:
         metavar="R",
         help="the share of close pairs to find (default: 0.999). 1 is exact, and slow.",
     )
+
+
+def _table(text: str) -> Path:
+    if Path(text).suffix.lower() not in (*PARQUET_SUFFIXES, ".csv"):
+        raise argparse.ArgumentTypeError(f"{text} must end in .parquet or .csv")
+    return Path(text)
 
 
 def _number(text: str) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,14 +55,14 @@ def run(options: Namespace) -> None:
         say(f"some ids of --against do not fit {source.id_type}, so duplicate_of is {ids.type}")
     names = "files", "column", "id", "threshold", "priority", "group", "against", "recall", "seed"
     settings = {name: getattr(options, name) for name in names}
-    facts = {"command": "dedup", "settings": settings, "rows": size, "recall": found.recall}
+    facts = {"command": "dedup", "settings": settings, **source.facts, "recall": found.recall}
     tables.write(options.output, columns, facts)
 
     kept, seconds = len(found.keep), time.monotonic() - start
     print(f"Kept {kept:,} of {size:,} rows, and dropped {size - kept:,}, in {seconds:.1f} s.")
     if known:
         print(f"{int((matches >= size).sum()):,} of the dropped rows match a row of --against.")
-    print(f"The recall of pairs with a similarity of {options.threshold:g} is {found.recall:.2%}.")
+    print(f"The search finds {found.recall:.2%} of the pairs at {options.threshold:g} or above.")
     print(f"Wrote {options.output}.")
 
 
@@ -79,8 +80,10 @@ def _checked_inputs(options: Namespace) -> tuple[Input, Input | None]:
             for name in (options.column, options.id)
         )
         known = Input(options.against, column, id_column)
-    tables.require_format(options.output, source.id_type)
+        for file in {each.resolve() for each in source.files} & set(map(Path.resolve, known.files)):
+            raise ValueError(f"{file} is in both FILES and --against, so all its rows would go.")
     require_writable([options.output], source.files + (known.files if known else []))
+    tables.check_output(options.output, source.id_type, options.files)
     return source, known
 
 

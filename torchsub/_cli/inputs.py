@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,6 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy import ndarray
 
@@ -20,7 +20,7 @@ from ..datasets._vectors.arrow import naming_damage
 from ..datasets._vectors.assembly import Vectors
 from . import tables
 
-_TRUTHS = {"true": True, "1": True, "false": False, "0": False}
+_FINGERPRINT_ROWS = 256  # more notice a smaller change of order, and take longer to read. Guessed.
 
 
 class Input:
@@ -62,6 +62,11 @@ class Input:
         labels = self.vectors.row_labels
         return pa.array(np.arange(len(self.vectors))) if labels is None else labels.names
 
+    @property
+    def facts(self) -> dict[str, int]:
+        """What an output's metadata records of its input."""
+        return {"rows": len(self.vectors), "fingerprint": self.fingerprint(len(self.vectors))}
+
     def has_column(self, name: str) -> bool:
         if paths.format_of(self.files[0]) == "NumPy":
             return False
@@ -100,55 +105,10 @@ class Input:
             arrays += values.cast(kind).chunks
         return pa.concat_arrays(arrays)
 
-    def positions_in(self, path: Path) -> ndarray:
-        """Return the distinct rows whose ids the table at `path` lists, in its order."""
-        positions = self._positions(path, tables.read(path))
-        return positions[np.sort(np.unique(positions, return_index=True)[1])]
-
-    def kept_by(self, path: Path) -> ndarray:
-        """Return the mask of the rows that the output of `torchsub dedup` at `path` keeps."""
-        table = tables.read(path)
-        if "keep" not in table.column_names:
-            raise ValueError(f"{path} has no column 'keep', as the output of `torchsub dedup` has.")
-        positions, is_kept = self._positions(path, table), np.zeros((2, len(self.ids)), bool)
-        words = pc.utf8_lower(pc.utf8_trim_whitespace(table["keep"].cast(pa.string())))
-        places = pc.index_in(words, pa.array(list(_TRUTHS)))
-        if places.null_count:
-            row = columns.first_null(places)
-            raise ValueError(f"Row {row} of {path} has keep={words[row]}, not true or false.")
-        is_kept[0, positions] = np.array(list(_TRUTHS.values()))[places.to_numpy()]
-        is_kept[1, positions] = True
-        for row in np.flatnonzero(~is_kept[1])[:1]:
-            raise ValueError(
-                f"{path} has no row for {self.id_name}={self.ids[row].as_py()!r}. Run `torchsub "
-                "dedup` on the same files."
-            )
-        return is_kept[0]
-
-    def _positions(self, path: Path, table: Any) -> ndarray:
-        """Return the input's row for each row of a table."""
-        if table.column_names.count(self.id_name) != 1:
-            raise ValueError(
-                f"{path} must have one column {self.id_name!r}, but has {table.column_names}. Use "
-                "the same --id as the command that wrote it."
-            )
-        wanted = table[self.id_name]
-        try:
-            wanted = wanted.cast(self.ids.type)
-        except pa.ArrowException as error:
-            raise ValueError(
-                f"The column {self.id_name!r} of {path} does not hold ids of type {self.id_type}: "
-                f"{error}"
-            ) from error
-        wanted = wanted.combine_chunks()
-        positions = pc.index_in(*(getattr(each, "storage", each) for each in (wanted, self.ids)))
-        if positions.null_count:
-            row = columns.first_null(positions)
-            raise ValueError(
-                f"Row {row} of {path} has {self.id_name}={wanted[row].as_py()!r}, which is not in "
-                "the input."
-            )
-        return positions.to_numpy().astype(np.int64)
+    def fingerprint(self, rows: int) -> int:
+        """Return a checksum of a few of the first `rows` vectors, which depends on their order."""
+        some = self.vectors[: rows : 1 + rows // _FINGERPRINT_ROWS]
+        return zlib.crc32(some.float().contiguous().numpy().tobytes())
 
     def _column(self, name: str) -> list[tuple[Path, Any]]:
         """Return each file that has rows with its values in a column, none of which is missing."""

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import IO
 
 
-def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     """Raise unless each output can be written, and is neither an input nor another output."""
-    existing, seen = [path for path in inputs if path and path.exists()], set()
+    existing, seen = [path for path in inputs if path.exists()], set()
     for path in filter(None, outputs):
         if path.is_dir():
             raise ValueError(f"The output {path} is a folder. Name a file.")
@@ -33,7 +33,7 @@ def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | Non
 def written_whole(path: Path) -> Iterator[IO[bytes]]:
     """Yield a hidden file, which takes the place of `path` only once it is complete and on disk."""
     target = path.resolve()
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = target.with_name(f".{target.name}.partial")  # a later run reuses one left by a kill
     try:
         with partial.open("wb") as file:
             yield file

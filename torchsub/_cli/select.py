@@ -24,6 +24,7 @@ from .._runs.greedy import Trace
 from .._runs.result import Result
 from . import tables
 from .checkpoint import Checkpoint
+from .earlier import initial_rows, kept_rows
 from .inputs import Input, group_numbers
 from .main import say
 from .outputs import require_writable
@@ -75,29 +76,43 @@ def run(options: Namespace) -> None:
         assignment = result.assign(recall=1 if size * k <= _MAX_EXACT_PAIRS else _RECALL)
         quantity, mean = _mean_entry(assignment, rows.weights, options.metric)
         if options.plot:
-            plot(options.plot, result.curve(), quantity)
+            plot(options.plot, result.curve(), quantity, len(rows.initial))
+        picks = np.append(rows.initial, result.indices.cpu().numpy())
+        written = slice(0 if options.include_initial else len(rows.initial), None)
         columns = {
-            source.id_name: source.ids.take(result.indices.cpu().numpy()).cast(source.id_type),
-            "rank": np.arange(k),
-            "weight": assignment.weights[len(rows.initial) :].cpu().double().numpy(),
+            source.id_name: source.ids.take(picks[written]).cast(source.id_type),
+            "rank": np.arange(len(picks[written])),
+            "weight": assignment.weights[written].cpu().double().numpy(),
         }
         stored = {name.lstrip("-"): value for name, value in settings.items()}
-        stored |= {"files": options.files, "keep": options.keep, "initial": options.initial}
-        facts = {"command": "select", "settings": stored, "rows": size, "recall": assignment.recall}
-        tables.write(options.output, columns, facts)
+        stored |= {name: getattr(options, name) for name in ("files", "keep", "initial")}
+        facts = {"command": "select", "settings": stored, "recall": assignment.recall}
+        tables.write(options.output, columns, facts | source.facts)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Run the same command with --resume to go on.") from None
     checkpoint.path.unlink(missing_ok=True)
 
-    print(f"Picked {k:,} of {remaining:,} rows in {time.monotonic() - start:.1f} s.")
+    beside = f", beside {len(rows.initial):,} initial picks," * bool(len(rows.initial))
+    print(f"Picked {k:,} of {remaining:,} rows{beside} in {time.monotonic() - start:.1f} s.")
     print(f"The {quantity} is {mean:.4g}.")
-    if rows.groups is not None:
-        picked = np.append(rows.initial, result.indices.cpu().numpy())
-        counts = (len(np.unique(each)) for each in (rows.groups[picked], rows.groups))
-        print("{:,} of {:,} groups have a pick.".format(*counts))
-    if assignment.recall < 1:
-        print(f"For the weights, {assignment.recall:.0%} of the rows got their nearest pick.")
+    _print_details(options, rows, picks, assignment.recall)
     print(f"Wrote {' and '.join(str(path) for path in (options.output, options.plot) if path)}.")
+
+
+def _print_details(options: Namespace, rows: _Rows, picks: ndarray, recall: float) -> None:
+    if rows.groups is not None:
+        counted = rows.groups if rows.weights is None else rows.groups[rows.weights > 0]
+        counts = np.bincount(rows.groups[picks], minlength=counted.max() + 1)[np.unique(counted)]
+        print(
+            f"{np.count_nonzero(counts):,} of {len(counts):,} groups have picks, from "
+            f"{counts.min():,} to {counts.max():,} each."
+        )
+        if not counts.all():
+            say("warning: some groups have no pick, so nothing represents their rows. Raise -k.")
+    if recall < 1:
+        print(f"For the weights, {recall:.0%} of the rows got their nearest pick.")
+    if len(rows.initial) and not options.include_initial:
+        print("The initial picks' weights have changed too. --include-initial writes them.")
 
 
 def _checked_input(options: Namespace) -> Input:
@@ -110,25 +125,25 @@ def _checked_input(options: Namespace) -> Input:
     if options.id in ("rank", "weight"):
         raise ValueError(f"The ids cannot be named {options.id!r}, which the output uses too.")
     source = Input(options.files, options.column, options.id)
-    tables.require_format(options.output, source.id_type)
-    for path in filter(None, (options.keep, options.initial)):
+    for path in options.keep + options.initial:
         path.open("rb").close()
     outputs = options.output, Checkpoint.path_for(options.output), options.plot
-    require_writable(outputs, [*source.files, options.keep, options.initial])
+    require_writable(outputs, source.files + options.keep + options.initial)
+    tables.check_output(options.output, source.id_type, options.files)
     return source
 
 
 def _rows(options: Namespace, source: Input) -> _Rows:
     groups = None if options.group is None else group_numbers(source.labels(options.group))[0]
     weights = None if options.weight is None else source.numbers(options.weight, is_weight=True)
-    dropped = initial = np.empty(0, np.int64)
+    dropped, initial = np.empty(0, np.int64), initial_rows(source, options.initial)
     if options.keep:
-        is_kept = source.kept_by(options.keep)
+        is_kept = kept_rows(source, options.keep)
         dropped, weights = np.flatnonzero(~is_kept), is_kept * (1.0 if weights is None else weights)
     if weights is not None and not weights.any():
-        raise ValueError("No row counts: all have weight 0, or are dropped by --keep.")
-    if options.initial:
-        initial = source.positions_in(options.initial)
+        raise ValueError("Every row has weight 0 or is dropped by --keep, so none is left to pick.")
+    if count := int(np.isin(initial, dropped).sum()):
+        say(f"warning: --keep drops {count:,} of the initial picks. They stay picked.")
     return _Rows(groups, weights, dropped, initial)
 
 

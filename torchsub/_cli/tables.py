@@ -16,20 +16,27 @@ import pyarrow.parquet as pq
 from .. import __version__
 from ..datasets._vectors.arrow import naming_damage
 from ..datasets._vectors.columns import number_type
+from .arguments import PARQUET_SUFFIXES
+from .main import say
 from .outputs import written_whole
 
 FORMAT = 1  # the version of the tables. A change of their columns or of their meaning raises it.
 _METADATA_KEY = b"torchsub"
-_PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 # A spreadsheet runs text with such a start as a formula, unless an apostrophe comes first. Text
 # with apostrophes before it gets one more too, so that removing one always restores the original.
 _FORMULA = r"('*[=+\-@\t\r])"
 
 
-def require_format(path: Path, id_type: Any) -> None:
-    """Raise unless the extension of `path` names a format that can hold ids of this type."""
-    if path.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
-        raise ValueError(f"The output {path} must end in .parquet or .csv.")
+def check_output(path: Path, id_type: Any, sources: list[str]) -> None:
+    """Raise if the table cannot hold such ids, or would replace data. `sources` are FILES."""
+    if (schema := _parquet_schema(path)) is not None and _has_vectors(schema):
+        raise ValueError(f"{path} holds vectors, so it is not replaced. Name another output.")
+    folders = (Path(source).resolve() for source in sources if Path(source).is_dir())
+    if not _is_csv(path) and any(path.resolve().is_relative_to(each) for each in folders):
+        say(
+            f"warning: {path} is inside an input folder. torchsub will skip it, but other readers "
+            "of that folder will take it for data."
+        )
     kind = getattr(id_type, "storage_type", id_type)
     if _is_csv(path) and "binary" in str(kind):
         raise ValueError(f"A CSV file cannot hold ids of type {id_type}. Write a .parquet file.")
@@ -49,15 +56,28 @@ def write(path: Path, columns: dict[str, Any], facts: dict[str, Any]) -> None:
 
 def is_own_output(path: Path) -> bool:
     """Return whether `path` is a Parquet file that `write` has made."""
-    if path.suffix.lower() not in _PARQUET_SUFFIXES:
-        return False
-    try:
-        schema = pq.read_schema(path)
-    except (pa.ArrowException, OSError):  # The reader of the input reports that.
-        return False
+    schema = _parquet_schema(path)
     # A table that was made from an output, by adding vectors to it, may still have its metadata.
-    has_vectors = any(number_type(field.type) for field in schema)
-    return _METADATA_KEY in (schema.metadata or {}) and not has_vectors
+    return schema is not None and bool(facts_of(schema)) and not _has_vectors(schema)
+
+
+def facts_of(schema: Any) -> dict[str, Any]:
+    """Return what `write` stored in a table's metadata, or nothing."""
+    return json.loads((schema.metadata or {}).get(_METADATA_KEY, "{}"))
+
+
+def _parquet_schema(path: Path) -> Any:
+    """Return the schema if `path` is a readable Parquet file, and otherwise None."""
+    if path.suffix.lower() not in PARQUET_SUFFIXES:
+        return None
+    try:
+        return pq.read_schema(path)
+    except (pa.ArrowException, OSError):
+        return None
+
+
+def _has_vectors(schema: Any) -> bool:
+    return any(number_type(field.type) for field in schema)
 
 
 def read(path: Path) -> Any:
@@ -69,8 +89,7 @@ def read(path: Path) -> Any:
             return _read_csv(path, start)
         with pq.ParquetFile(path) as parquet:
             table = parquet.read()
-    version = json.loads((table.schema.metadata or {}).get(_METADATA_KEY, "{}")).get("format", 1)
-    if version > FORMAT:
+    if (version := facts_of(table.schema).get("format", 1)) > FORMAT:
         raise ValueError(f"{path} has format {version}, which needs a later version of torchsub.")
     return table
 

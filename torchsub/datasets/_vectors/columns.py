@@ -27,7 +27,8 @@ def vector_column(name: str, schema: Any, column: str | None) -> str:
     if not found:
         raise ValueError(
             f"{name} has no column of vectors, which are lists of numbers or fixed-shape tensors. "
-            f"Its columns are {_listed(schema)}."
+            f"Its columns are {_listed(schema)}. If each coordinate has a column, join them into "
+            "one column of lists."
         )
     return field_of(name, schema, found[0]).name
 

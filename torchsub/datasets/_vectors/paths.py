@@ -55,6 +55,11 @@ def format_of(path: Path) -> str:
     for magic, problem in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise ValueError(f"{path} {problem}.")
+    if path.suffix.lower() in (".csv", ".tsv", ".json", ".jsonl"):
+        raise ValueError(
+            f"{path} is not a .npy, Parquet or Arrow file. Save its table as Parquet, with each "
+            "vector as a list of numbers in one column."
+        )
     detail = f"It starts with {start[:16]!r}." if start else "It has 0 bytes."
     raise ValueError(f"{path} is not a .npy, Parquet or Arrow file. {detail}")
 
