@@ -149,14 +149,14 @@ def recipes(report: Report) -> None:
     for name in LEAST_GAINS:
         pool, validation, _ = splits(name, report.is_quick)
         for recipe, way in RECIPES.items():
-            means = [accuracies(way, s, 2, pool, validation, validation).mean() for s in SHARES]
+            means = [accuracies(way, s, 3, pool, validation, validation).mean() for s in SHARES]
             detail = ", ".join(f"{mean:.1f}" for mean in means)
             report.check(f"{name}, {recipe}: validation, %", np.mean(means), detail=detail)
 
 
 def accuracy(report: Report) -> None:
     for name, least_gain in LEAST_GAINS.items():
-        data, seeds = splits(name, report.is_quick), report.either(5, 2)
+        data, seeds = splits(name, report.is_quick), report.either(10, 2)
         for share in SHARES:
             found = {title: accuracies(way, share, seeds, *data) for title, way in REPORTED.items()}
             baseline = found["Stratified random"]
