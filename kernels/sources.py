@@ -121,6 +121,13 @@ class Source(ABC):
         """Return a source of only these columns if it is faster to search, and otherwise None."""
         return None
 
+    def among(self, ids: Tensor) -> Source | None:
+        """Return a copy of the rows and columns `ids`, or None unless that beats building it anew.
+
+        The rows must be the same points as the candidates.
+        """
+        return None
+
     @property
     def is_approximate(self) -> bool:
         """Whether its searches compare estimates from integer codes."""

@@ -1,6 +1,7 @@
 """A bad file gives one clear error, which names the file, and the row or column."""
 
 import sys
+import threading
 
 import ml_dtypes
 import numpy as np
@@ -8,9 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
+import torch
+from patching import tune
 from vector_files import FORMATS, IDS, X, fixed, shards, table_of, write
 
 from torchsub.datasets import open_vectors
+from torchsub.datasets._vectors.tuning import READING
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8", ml_dtypes.bfloat16])
@@ -124,3 +128,16 @@ def test_bad_sources(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ImportError, match=r"torchsub\[files\]"):
         open_vectors(parquet)
+
+
+def test_files_that_are_decoded_ahead_report_the_first_bad_row(tmp_path, small_blocks, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    tune(monkeypatch, READING, blocks_ahead=4)
+    bad = X.copy()
+    bad[100, 3] = np.nan
+    for name, x in enumerate([X, bad, X, X, X, X]):
+        write(tmp_path / f"{name}.parquet", table_of(x))
+    write(tmp_path / "2.parquet", pa.table({"v": pa.array([None], fixed(X).type)}))
+    with pytest.raises(ValueError, match=r"Row 100 of .*1\.parquet has nan"):
+        open_vectors(tmp_path)
+    assert not [thread for thread in threading.enumerate() if thread.name == "torchsub decoding"]

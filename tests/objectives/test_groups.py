@@ -191,6 +191,16 @@ def test_large_groups_are_sampled_refined_and_indexed(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("has_zeros", [False, True])
+def test_float32_directions_give_the_float64_picks(has_zeros, division, backend):
+    x, labels = plain.blobs(90, 20), np.arange(90) % 4
+    x[5 : 5 + 8 * has_zeros] = 0
+    narrow, wide = (
+        ts.maximize(FL.from_embeddings(each, groups=labels), 40) for each in (x, x.astype(float))
+    )
+    assert narrow.indices.tolist() == wide.indices.tolist()
+
+
 def test_a_hundred_thousand_groups():
     labels = np.arange(200_000) % 100_000
     x = np.random.default_rng(0).random((200_000, 2))

@@ -143,9 +143,11 @@ class GroupedSource(Derived):
 
     def of_one_group(self, rows: ndarray, candidates: ndarray) -> Source:
         """Return a source without groups, built from these rows and candidates of one group."""
-        sites = points = with_rows(self.recipe.sites, candidates)
-        if self.points is not self.recipe.sites or not np.array_equal(rows, candidates):
-            points = with_rows(self.points, rows)
+        is_same = self.points is self.recipe.sites and np.array_equal(rows, candidates)
+        if is_same and (reused := self.ungrouped.among(self._upload(rows))) is not None:
+            return reused
+        sites = with_rows(self.recipe.sites, candidates)
+        points = sites if is_same else with_rows(self.points, rows)
         source, bad_entry = self.recipe.build(points, sites)
         if bad_entry is not None:
             # Its row number counts within the group. Reading the same rows here gives the true one.

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._input.domain import BadEntry
-from .._input.memory import MemoryBudget
+from .._input.memory import MemoryBudget, require_free
 from ..kernels.choice import choose
 from ..kernels.metrics import Embedding, Metric
 from ..kernels.points import Points, Sites
@@ -58,10 +58,21 @@ class _Directions(Points):
         metric = stream.space.metric.in_kernels
         super().__init__(points, sites, metric, budget.tile_bytes, False, stream.link)
         self.exact, self.root_error = stream.as_float64(), DIRECTION_ERROR
-        self.exact.is_streamed = False
+        self.exact.is_streamed, self.space = False, stream.space
 
     def as_float64(self) -> Source:
         return self.exact
+
+    def among(self, ids: Tensor) -> Source | None:
+        """Reuse the normalized vectors."""
+        exact = self.exact
+        if self.points is not self.sites.points or exact.data.device != self.device:
+            return None
+        size = len(ids) * (exact.data[0].nbytes + self.points[0].nbytes)
+        require_free(size, self.device, f"A copy of {len(ids)} rows of {exact.names[0]}")
+        given, embedded = exact.data[ids], self.points[ids]
+        stream = StreamedPoints(given, given, self.space, exact.names)
+        return _Directions(embedded, Sites(embedded), self.space.budget, stream)
 
     def unrounded(self) -> tuple[Tensor, Tensor, Metric] | None:
         x, y = self.exact.data, self.exact.raw_sites

@@ -5,10 +5,11 @@ its header at first, so a missing column, a truncated file or a full disk is rep
 anything is decoded. Then each yields its rows as blocks, which are checked and become the shards.
 
 A block that lies in a memory map, or in the user's table, is kept as a view. Any other is appended
-to one scratch file, which is mapped in the end. So memory holds only one block, and the ids.
+to one scratch file, which is mapped in the end. So memory holds only a few blocks, and the ids.
 
     opening.py       the public call
     assembly.py      the loop over all blocks, and its result
+    read_ahead.py    decoding several Parquet files at once
     paths.py         which files a source stands for, their order and their formats
     blocks.py        the interface of the readers, and the checks of a block
     npy.py           the reader of .npy files

@@ -70,7 +70,7 @@ class ColumnReader(Reader):
 class ParquetReader(ColumnReader):
     """A Parquet file. It is decoded a block at a time, however large its row groups are."""
 
-    is_decoded = True
+    is_decoded = can_read_ahead = True
 
     def __init__(self, path: Path, column: str | None, id_column: str | None) -> None:
         self.name = str(path)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import mmap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..._input.matrices import LabelledShards
 from ..._input.memory import readable_size
 from ..._process.progress import Progress
 from ...kernels.shards import Shards
-from .blocks import Reader, as_rows, require_finite
+from .blocks import Block, Reader, as_rows, require_finite
 from .scratch import Scratch
 
 
@@ -64,8 +64,10 @@ class Vectors(LabelledShards):
         return {**super().__getstate__(), "scratch_bytes": self.nbytes, "scratch_folder": None}
 
 
-def assembled(readers: list[Reader], scratch: Scratch, progress: Progress) -> Vectors:
-    """Check all blocks, copy those that are not views to `scratch`, and return them as shards."""
+def assembled(
+    readers: list[Reader], blocks: Iterable[Iterable[Block]], scratch: Scratch, progress: Progress
+) -> Vectors:
+    """Check each reader's `blocks`, copy those that are not views to `scratch`, and join them."""
     _require_alike(readers)
     sizes = [reader.size or 0 for reader in readers]
     progress.total = sum(sizes) if all(sizes) else None
@@ -73,9 +75,9 @@ def assembled(readers: list[Reader], scratch: Scratch, progress: Progress) -> Ve
     parts: list[Tensor | slice] = []  # A slice stands for those bytes of the scratch.
     mappings: list[mmap.mmap] = []
     ids, starts, total, width, dtype = [], [], 0, 0, torch.float32
-    for reader in readers:
+    for reader, own_blocks in zip(readers, blocks):
         starts.append(total)
-        for rows, is_view, names in reader.blocks():
+        for rows, is_view, names in own_blocks:
             if not total:
                 width, dtype = rows.shape[1], rows.dtype
                 scratch.reserve(decoded_rows * width * dtype.itemsize)

@@ -45,6 +45,7 @@ class Reader(ABC):
         column: the column of its vectors, if it has columns.
         id_type: the Arrow type in which its ids are held, if ids were asked for.
         is_decoded: its rows are known to need a copy.
+        can_read_ahead: decoding is slow, and another thread may do it.
         mapping: the memory map in which its views lie, if there is one.
     """
 
@@ -53,7 +54,7 @@ class Reader(ABC):
     dtype: str | None = None
     column: str | None = None
     id_type: Any = None
-    is_decoded = False
+    is_decoded = can_read_ahead = False
     mapping: mmap.mmap | None = None
 
     @abstractmethod

@@ -14,6 +14,7 @@ from . import paths
 from .assembly import Vectors, assembled
 from .blocks import Reader
 from .npy import NpyReader
+from .read_ahead import blocks_in_order
 from .scratch import Scratch
 
 _log = logging.getLogger("torchsub")
@@ -54,7 +55,8 @@ def open_vectors(
         readers = [reader for reader in readers if reader.size != 0]
         if not readers:
             raise ValueError("source has no rows.")
-        vectors = assembled(readers, scratch, progress)
+        with closing(blocks_in_order(readers)) as blocks:
+            vectors = assembled(readers, blocks, scratch, progress)
     vectors.files = files
     if getattr(source, "cache_files", None) and not vectors.scratch_bytes:
         vectors.is_mapped = True  # a Hugging Face dataset maps its own files

@@ -10,6 +10,10 @@ class ReadingTuning:
     # How much is decoded at once. More needs fewer calls, but Parquet's decoder takes several
     # times this much memory. Guessed.
     block_bytes: int = 8 << 20
+    # So many Parquet files are decoded at once, and together hold at most so many blocks that wait
+    # for their turn. More is faster if the files are small, but takes more memory. Guessed.
+    max_threads: int = 4
+    blocks_ahead: int = 24
     # The rows of a block where their width is not known beforehand. It trades the same. Guessed.
     block_rows: int = 4096
     # Record batches that are smaller on average are merged, which copies them. A lower value copies
