@@ -26,6 +26,7 @@ from ._evaluate import evaluate
 from ._input import arrays, checks, matrices, vectors
 from ._input.labels import Labels, row_labels
 from ._input.memory import require_free
+from ._input.quotas import class_counts
 from ._input.samples import as_samples, take_samples
 from ._maximize import maximize
 from ._objectives.base import Objective
@@ -292,22 +293,7 @@ class SubsetSelector(BaseEstimator):
         if classes is None or self._shares_by_gain:
             return [(np.arange(samples), k or 0)]
         names, codes = classes
-        sizes = np.bincount(codes)
-        if is_mapping:
-            available = dict(zip(names, sizes.tolist()))
-            for label, count in self.quotas.items():
-                if checks.integer(f"quotas[{label!r}]", count, 0) > available.get(label, 0):
-                    raise ValueError(
-                        f"quotas[{label!r}]={count}, but "
-                        f"y has {available.get(label, 0)} samples of that class."
-                    )
-            counts = np.array([self.quotas.get(label, 0) for label in available])
-            if k not in (None, counts.sum()):
-                raise ValueError(f"k={k}, but quotas add up to {counts.sum()}. Pass k=None.")
-        else:
-            kinds = "balanced", "proportional", "by_gain"
-            checks.one_of("quotas", self.quotas, kinds, ", or a mapping")
-            counts = _apportioned(k or 0, sizes, self.quotas == "balanced")
+        counts = class_counts(self.quotas, k, names, np.bincount(codes))
         return [(np.flatnonzero(codes == code), int(count)) for code, count in enumerate(counts)]
 
 
@@ -316,16 +302,3 @@ def _count(k: Any, samples: int) -> int:
     if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral) and float(k) == 1:
         return samples  # as usual in scikit-learn; in `maximize`, 1.0 is one pick
     return checks.count_or_share("k", k, samples, 0)
-
-
-def _apportioned(k: int, sizes: np.ndarray, is_balanced: bool) -> np.ndarray:
-    """Divide k among classes, equally or in proportion to `sizes`. None gets more than its size."""
-    if not is_balanced:  # the largest remainder method
-        counts, remainders = np.divmod(k * sizes, sizes.sum())
-        counts[np.argsort(-remainders, kind="stable")[: k - counts.sum()]] += 1
-        return counts
-    # Small classes come first, so that what they cannot take is divided among the larger ones.
-    counts = np.zeros_like(sizes)
-    for done, place in enumerate(np.argsort(sizes, kind="stable")):
-        counts[place] = min(sizes[place], (k - counts.sum()) // (len(sizes) - done))
-    return counts

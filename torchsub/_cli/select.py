@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -54,15 +54,7 @@ def run(options: Namespace) -> None:
     k, available = options.k.of(remaining), size - len(np.union1d(rows.dropped, rows.initial))
     if k > available:
         raise ValueError(f"-k asks for {k:,} picks, but only {available:,} rows can be picked.")
-    common: dict[str, Any] = {"groups": rows.groups, "weights": rows.weights}
-    if options.metric == "cosine":
-        objective = FacilityLocation.from_embeddings(
-            source.vectors, device=options.device, **common
-        )
-    else:
-        objective = FacilityLocation.from_points(
-            source.vectors, metric=options.metric, device=options.device, **common
-        )
+    objective = _objective(options, source, rows)
 
     names = "column", "id", "metric", "group", "weight", "seed"
     settings = {"-k": k, **{f"--{name}": getattr(options, name) for name in names}}
@@ -145,6 +137,13 @@ def _rows(options: Namespace, source: Input) -> _Rows:
     if count := int(np.isin(initial, dropped).sum()):
         say(f"warning: --keep drops {count:,} of the initial picks. They stay picked.")
     return _Rows(groups, weights, dropped, initial)
+
+
+def _objective(options: Namespace, source: Input, rows: _Rows) -> FacilityLocation:
+    common = {"groups": rows.groups, "weights": rows.weights, "device": options.device}
+    if options.metric == "cosine":
+        return FacilityLocation.from_embeddings(source.vectors, **common)
+    return FacilityLocation.from_points(source.vectors, metric=options.metric, **common)
 
 
 def _saved_picks(checkpoint: Checkpoint, resumes: bool) -> ndarray:

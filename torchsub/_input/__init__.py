@@ -22,6 +22,7 @@ of a bad value. Data that is valid but probably a mistake gets a warning.
     batch_shapes.py   their shape checks and broadcasting
     batch_errors.py   why a problem of `select` got no pick
     samples.py        the X and y of the scikit-learn interface
+    quotas.py         its `quotas`, as a number of picks for each class
     domain.py         the range of values that a matrix may hold
     memory.py         the memory limit, and checks made before large copies
     advice.py         warnings and hints about likely mistakes

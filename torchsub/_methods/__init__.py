@@ -28,7 +28,7 @@ Start with `dispatch.py`, which decides which algorithm runs.
     screening.py              what the race and the two-stage step share
     race.py, two_stage.py     those two, with importance.py for their samples of rows
     large_k/                  the algorithm for many picks among points
-    by_groups.py              `groups=`: any of the algorithms on each group, merged by gain
+    by_groups/                `groups=`: any of the algorithms on each group, merged by gain
     stopping.py               `target=` and `min_gain=`
     tuning.py                 the constants of all but large k
 

@@ -25,7 +25,8 @@ from .._oracle.sampling import Uniform
 from .._oracle.subproblems import grouped_part
 from .adaptive import DEFAULT_TOLERANCE, Adaptive
 from .base import Method, Run, Step
-from .by_groups import GroupedGreedy, Solver, partitions_of
+from .by_groups.sequence import Solver, partitions_of
+from .by_groups.step import GroupedGreedy
 from .exact import Greedy
 from .large_k.phases import PhasedGreedy
 from .race import Race

@@ -34,7 +34,7 @@ class DispatchTuning:
 
 @dataclass(frozen=True)
 class ByGroupsTuning:
-    """The constants of `by_groups.py`. For exact greedy, they affect only the time."""
+    """The constants of `by_groups/`. For exact greedy, they affect only the time."""
 
     # `Adaptive` solves a group exactly if that takes less than this time. It takes a pass, and for
     # each pick as long as reading so many columns. Measured on text embeddings: beyond it, the

@@ -19,7 +19,7 @@ import logging
 from enum import Enum
 
 from .._methods.base import Run
-from .._methods.by_groups import partitions_of
+from .._methods.by_groups.sequence import partitions_of
 from .._methods.problem import Problem
 from .._methods.tuning import DISPATCH
 from .._oracle.best import best_rule_part

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._input import checks
 from .._methods.base import Run
-from .._methods.by_groups import restricted
+from .._methods.by_groups.sequence import restricted
 from .._oracle.subproblems import Subproblem
 from .._oracle.transfer import host, upload
 from .._runs.greedy import Trace

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._methods.base import Method, Run, Step
-from .._methods.by_groups import GroupedGreedy
+from .._methods.by_groups.step import GroupedGreedy
 from .._methods.dispatch import Decision, can_rerun_exactly, choose_algorithm, make_step
 from .._methods.exact import Greedy
 from .._methods.large_k.phases import PhasedGreedy
