@@ -37,11 +37,16 @@ def division(request, monkeypatch):
 def instance(kind, rng, has_sites=True, is_weighted=True):
     """Return an objective with groups, its plain value, and its entries with the pairs masked."""
     size, count = rng.integers(6, 25), rng.integers(2, 6)
-    x, labels = rng.integers(-3, 4, (size, 5)).astype(float), rng.integers(0, count, size)
+
+    def points(number):
+        # Integers give many exact ties. But equal cosines would differ by rounding.
+        return rng.integers(-3, 4, (number, 5)) + rng.random((number, 5)) * (kind == "cosine")
+
+    x, labels = points(size), rng.integers(0, count, size)
     labels[:2] = 0, 1
     y, site_labels, options = x, labels, {"groups": labels}
     if has_sites and rng.random() < 0.5:
-        y, site_labels = rng.integers(-3, 4, (14, 5)).astype(float), rng.integers(0, count, 14)
+        y, site_labels = points(14), rng.integers(0, count, 14)
         site_labels[:2] = 0, 1
         options = {"candidates": y, "groups": (labels, site_labels)}
     weights, floor = np.ones(size), 0
@@ -233,6 +238,13 @@ def test_labels_are_matched_by_index():
     frame = pd.DataFrame({"x": [0.0, 1, 2, 50]}, index=list("abcd"))
     groups = pd.Series({"d": "big", "c": "big", "b": "big", "a": "small"})
     assert ts.maximize(FL.from_points(frame, groups=groups), 2).labels == ["c", "a"]
+
+
+@pytest.mark.parametrize("build", [FL.from_points, FL.from_embeddings])
+def test_candidates_whose_group_has_no_rows_come_last(build, division):
+    sites = [[1.0, 0], [1, 1], [0, 1], [2, 1]]
+    objective = build([[1.0, 0], [0, 1]], sites, groups=(["b", "b"], ["a", "a", "b", "a"]))
+    assert ts.maximize(objective, 4).indices.tolist() == [2, 0, 1, 3]
 
 
 def test_one_group_is_no_groups():

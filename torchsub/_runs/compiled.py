@@ -134,7 +134,8 @@ class CompiledSteps:
         rule: StoppingRule | None,
     ) -> None:
         self.run, self.loop, self.fused, self.search, self.rule = run, loop, fused, search, rule
-        self.steps_per_call = max(1, int(1e9 * _CALL_SECONDS / run.oracle.traits.pass_time))
+        pass_time = max(1.0, run.oracle.traits.pass_time)  # a group's subproblem may have no rows
+        self.steps_per_call = max(1, int(1e9 * _CALL_SECONDS / pass_time))
 
     def __call__(self, selection: Selection) -> bool:
         """Take steps until the compiled loop stops, and return whether it took any."""
