@@ -95,8 +95,8 @@ class Blocks(NamedTuple):
         The blocks' ranges of columns must be in increasing order.
         """
         table = self.table
-        labels = np.cumsum((table[:, 1] - table[:, 0]) * (table[:, 3] - table[:, 2])) // pairs
-        for group in np.split(table, np.flatnonzero(np.diff(labels)) + 1) if len(table) else ():
+        sizes = (table[:, 1] - table[:, 0]) * (table[:, 3] - table[:, 2])
+        for group in split_by_size(table, sizes, pairs):
             left, right = group[0, 2], group[-1, 3]
             shift = np.array([0, 0, left, left, 0])
             yield self._replace(table=group - shift, columns=self.columns[left:right])
@@ -107,6 +107,12 @@ def group_by_label(labels: ndarray, count: int) -> tuple[ndarray, ndarray]:
     keys = labels.astype(np.uint16) if count <= 1 << 16 else labels  # NumPy radix-sorts 16 bits
     starts = np.append(0, np.bincount(labels, minlength=count).cumsum())
     return keys.argsort(kind="stable").astype(np.int32), starts
+
+
+def split_by_size(items: ndarray, sizes: ndarray, total: int) -> list[ndarray]:
+    """Split `items` into consecutive pieces, in each of which `sizes` add up to about `total`."""
+    labels = sizes.cumsum() // total
+    return np.split(items, np.flatnonzero(np.diff(labels)) + 1) if len(items) else []
 
 
 def places_in_group(labels: ndarray) -> ndarray:

@@ -58,8 +58,13 @@ def run(options: Namespace) -> None:
 
     names = "column", "id", "metric", "group", "weight", "seed"
     settings = {"-k": k, **{f"--{name}": getattr(options, name) for name in names}}
-    data = dict(zip(("--group", "--weight or --keep", "--keep", "--initial"), rows))
-    data["--id"] = np.asarray(pa.record_batch([source.ids], ["id"]).serialize())
+    data = {
+        "--id": np.asarray(pa.record_batch([source.ids], ["id"]).serialize()),
+        "--group": rows.groups,
+        "--keep": rows.dropped,
+        "--weight": rows.weights,
+        "--initial": rows.initial,
+    }
     checkpoint = Checkpoint(Checkpoint.path_for(options.output), settings, source.vectors, data)
     saved = _saved_picks(checkpoint, options.resume)
     say(f"picking {k - len(saved):,} of {remaining:,} rows")

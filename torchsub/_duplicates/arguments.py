@@ -47,6 +47,7 @@ def visiting_order(parts: list[Matrix], priority: Any) -> ndarray:
         is_ordered = given.values.dtype.kind in "biufmM"
         given = given if is_ordered else vectors.amounts("priority", priority, "row", signed=True)
         values = given.aligned(parts[0].rows, size, "row")
+        # Reversing before and after a stable sort gives falling values, with ties by index.
         order = size - 1 - values[::-1].argsort(kind="stable")[::-1]
     return np.concatenate([size + np.arange(sum(part.shape[0] for part in parts[1:])), order])
 

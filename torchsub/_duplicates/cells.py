@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..kernels.blocks import Blocks, concatenated_ranges, split_ranges
+from ..kernels.blocks import Blocks, concatenated_ranges, split_by_size, split_ranges
 from .measure import Measure
 from .tuning import VISIT
 
@@ -77,7 +77,7 @@ class CellLists:
             [],
             self.max_pairs,
         )
-        heights, widths = (table[:, 1::2] - table[:, ::2]).T
+        heights, widths = _shapes(table)
         is_small = heights * widths <= self.measure.max_listed_pairs
         for is_listed in (True, False):
             for piece in _pieces(table[is_small == is_listed], is_listed):
@@ -101,7 +101,7 @@ class CellLists:
         self, table: ndarray, rows: ndarray, columns: ndarray, is_listed: bool, room: int
     ) -> ndarray | None:
         """Return later · `size` + earlier for the blocks' pairs that may be close."""
-        (tops, lefts), (heights, widths) = table[:, ::2].T, (table[:, 1::2] - table[:, ::2]).T
+        tops, lefts, (heights, widths) = table[:, 0], table[:, 2], _shapes(table)
         later = rows[concatenated_ranges(tops, heights)]
         if is_listed:
             lengths = widths.repeat(heights)
@@ -129,6 +129,11 @@ def _renumbered(cells: ndarray) -> ndarray:
     return np.unique(cells, return_inverse=True)[1].reshape(cells.shape)
 
 
+def _shapes(table: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the heights and the widths of the blocks (top, bottom, left, right)."""
+    return table[:, 1] - table[:, 0], table[:, 3] - table[:, 2]
+
+
 def _with_short_blocks(table: ndarray) -> ndarray:
     """Return the blocks (top, bottom, left, right) with tall ones split, and empty ones removed."""
     heights = table[:, 1] - table[:, 0]
@@ -139,9 +144,8 @@ def _with_short_blocks(table: ndarray) -> ndarray:
 
 
 def _pieces(table: ndarray, is_listed: bool) -> list[ndarray]:
-    """Return the blocks in groups, each of which is searched at once."""
-    heights, widths = (table[:, 1::2] - table[:, ::2]).T
+    """Return the blocks in pieces, each of which is searched in one call."""
+    heights, widths = _shapes(table)
     # A listed pair takes as much memory as a searched row.
     sizes = heights * (widths * VISIT.pairs_per_row if is_listed else widths + VISIT.pairs_per_row)
-    labels = sizes.cumsum() // VISIT.pairs_at_once
-    return np.split(table, np.flatnonzero(np.diff(labels)) + 1) if len(table) else []
+    return split_by_size(table, sizes, VISIT.pairs_at_once)

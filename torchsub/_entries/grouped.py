@@ -15,7 +15,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
 
@@ -26,7 +25,7 @@ from torch import Tensor
 
 from .._input.groups import Groups
 from .._input.matrices import Matrix, with_rows
-from ..kernels.blocks import NearestPicks, concatenated_ranges, group_by_label
+from ..kernels.blocks import NearestPicks, concatenated_ranges, group_by_label, split_by_size
 from ..kernels.matrices import Dense, Sparse
 from ..kernels.sources import Rows, Source, accumulator_dtype, take, to_device
 from .computed import Derived
@@ -249,7 +248,6 @@ def as_grouped(source: Source) -> GroupedSource | None:
     return cast(GroupedSource, source) if source.is_grouped else None
 
 
-def _pieces(lengths: ndarray) -> Iterator[ndarray]:
-    """Yield ranges of positions, whose `lengths` add up to about the pairs listed at once."""
-    labels = lengths.cumsum() // GROUPED_SOURCE.pairs_at_once
-    yield from np.split(np.arange(len(lengths)), np.flatnonzero(np.diff(labels)) + 1)
+def _pieces(lengths: ndarray) -> list[ndarray]:
+    """Return ranges of positions, whose `lengths` add up to about the pairs listed at once."""
+    return split_by_size(np.arange(len(lengths)), lengths, GROUPED_SOURCE.pairs_at_once)

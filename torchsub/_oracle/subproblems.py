@@ -14,6 +14,7 @@ from numpy import ndarray
 from .._entries.grouped import GroupedSource
 from .._input.candidates import Candidates
 from ..kernels import formulas
+from ..kernels.blocks import split_by_size
 from ..kernels.matrices import Sparse
 from ..kernels.sources import Source
 from .distances import DistancePart
@@ -72,8 +73,7 @@ class Subproblem:
         is_small = pairs <= SUBPROBLEMS.max_small_group_pairs
         small, large = np.flatnonzero(is_small & has_candidates), np.flatnonzero(~is_small)
         affordable = found[1].budget.available() // SUBPROBLEMS.listed_pair_bytes
-        labels = pairs[small].cumsum() // min(SUBPROBLEMS.max_listed_pairs, affordable)
-        combined = np.split(small, np.flatnonzero(np.diff(labels)) + 1) if len(small) else []
+        combined = split_by_size(small, pairs[small], min(SUBPROBLEMS.max_listed_pairs, affordable))
         return [
             *(Subproblem(oracle, *found, source, groups, True) for groups in combined),
             *(Subproblem(oracle, *found, source, group, False) for group in large[:, None]),
