@@ -17,7 +17,7 @@ from torch import Tensor
 
 from . import blocks as generic_searches
 from . import status
-from .batches import Problems
+from .batches import AssignedRows, Problems
 from .blocks import Blocks, NearestPicks, Thresholds
 from .formulas import Formula
 from .greedy import CompiledGreedy, GreedyConfig
@@ -26,6 +26,7 @@ from .matrices import Columns, Dense, Sparse
 from .points import Points
 from .quantized import QuantizedPoints
 from .sources import Rows, Source, Tiled, accumulator_dtype
+from .traversals import Traversals
 
 
 @dataclass(frozen=True)
@@ -358,13 +359,23 @@ class Backend:
         factory = load(self.name).compiled_greedy
         return factory(config, steps) if factory else None
 
+    # Batches of small problems. None is empty, and none of these waits for the device.
+
     def select(self, problems: Problems) -> Tensor:
         """Return the (B, k) picks of exact greedy, with −1 where no candidate is left."""
         return load(self.name).select_batch(problems)
 
-    def bytes_to_select(self, problems: Problems) -> tuple[int, int]:
-        """Return `select`'s working memory for one problem, and how many it solves at once."""
-        return load(self.name).bytes_to_select(problems)
+    def assign_batch(self, problems: Problems) -> AssignedRows:
+        """Return each row's most similar pick among `problems.indices`, and the picks' weights."""
+        return load(self.name).assign_batch(problems)
+
+    def traverse(self, batch: Traversals) -> Tensor:
+        """Return the (B, k) picks of farthest-first traversal. CPU input must have been checked."""
+        return load(self.name).traverse_batch(batch)
+
+    def batch_bytes(self, problems: Problems) -> tuple[int, int]:
+        """Return the working memory for one problem, and how many are solved at once."""
+        return load(self.name).batch_bytes(problems)
 
     @property
     def has_matrix_free_log_det(self) -> bool:

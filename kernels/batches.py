@@ -1,18 +1,14 @@
-"""A batch of small problems, the input of `select`, and exact greedy on it in plain torch.
+"""A batch of small problems, the input of `select` and `assign`, and its similarities.
 
-This loop exists beside `torchsub/_runs/greedy.py` because that one solves a single problem, and
-its setup takes longer than a small problem does. Here each step is a few tensor operations on the
-whole batch, and none waits for the device. It is the reference for the fused forms in
-`cpu/batches/` and `cuda/batches.py`, and the fallback where they cannot run.
-
-Raising an error would need a wait, so all picks of a problem that holds NaN or infinity are −1.
+The similarities are computed in plain torch, with no wait for the device. Raising an error would
+need a wait, so a problem that holds NaN, infinity or a negative weight is only marked as invalid.
+`batch_reference.py` and `cuda/batches.py` solve the problems from these tables.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +20,10 @@ ILL_CONDITIONED = -2
 # The most rows of a kernel matrix that are checked for being positive semi-definite. More catch
 # more invalid matrices, but the check takes n³/3 operations. Guessed.
 MAX_CHECKED_KERNEL_ROWS = 2048
+# Without a ridge, a conditional variance below this fraction of the kernel's diagonal is rounding
+# error, and the determinant is 0. More refuses more nearly singular sets, and less accepts more
+# noise. Guessed.
+SINGULAR = 2.0**-36
 
 
 class Problems(NamedTuple):
@@ -34,11 +34,16 @@ class Problems(NamedTuple):
     targets: Tensor | None  # (B, N, d): the rows; None if they are the candidates
     scores: Tensor | None  # (B, n)
     mask: Tensor | None  # (B, n)
-    similarity: str
-    bandwidth: float | None  # of the Gaussian; None: see `_default_squared_bandwidth`
+    weights: Tensor | None  # (B, N)
+    scales: Tensor | None  # (B, n): the factors of the gains
+    indices: Tensor | None  # (B, k): the picks that `assign` was given, with −1 for none
     k: int
-    tie: float  # the relative tolerance within which gains are tied
+    tie: float  # the relative tolerance within which gains or similarities are tied
+    similarity: str
+    bandwidth: float | None = None  # of the Gaussian; None: see `embedded`
     objective: str = "facility_location"
+    ridge: float = 1.0
+    diversity: float = 0.5
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,25 +59,105 @@ class Problems(NamedTuple):
         return self.targets is None and self.shape[0] == self.shape[1]
 
     @property
+    def least_similarity(self) -> float:
+        """A pick serves only the rows above this similarity. A tiny cosine is rounding error."""
+        return 2.0**-48 if self.similarity == "cosine" else 0.0
+
+    @property
     def working_elements(self) -> int:
         """How many numbers one problem's similarities and the copies of its vectors take."""
         rows, columns = self.shape
-        vectors = 0 if self.similarity == "precomputed" else rows + 2 * columns
-        return rows * columns + vectors * self.x.shape[2]
+        if self.similarity == "precomputed":
+            return rows * (columns if self.indices is None else self.k)
+        if self.objective == "mmr":
+            return columns * self.x.shape[2]
+        width = columns if self.indices is None else self.k
+        return rows * width + (rows + columns + width) * self.x.shape[2]
 
     def part(self, start: int, stop: int) -> Problems:
         """Return the problems from `start` to `stop`."""
-        x, targets, scores, mask = (
-            t if t is None or t.shape[0] == 1 else t[start:stop] for t in self[1:5]
-        )
-        assert x is not None
-        return Problems(min(stop, self.count) - start, x, targets, scores, mask, *self[5:])
+        return batch_part(self, start, stop)
 
 
-def _default_squared_bandwidth(centred: Tensor, mask: Tensor) -> Tensor:
-    """Return each problem's mean squared distance between two candidates, or 1 if that is 0."""
-    total = 2 * (centred.square().sum(2) * mask).sum(1) / mask.sum(1).clamp(min=1)
-    return total.masked_fill(total == 0, 1)
+class AssignedRows(NamedTuple):
+    """The result of `assign`. An invalid problem has NaN among its similarities."""
+
+    places: Tensor  # (B, N)
+    weights: Tensor  # (B, k)
+    similarities: Tensor  # (B, N)
+
+
+class Tables(NamedTuple):
+    """What greedy needs of each problem."""
+
+    # (B, N, n). For facility location, negative similarities are 0, and each row has been
+    # multiplied by its weight.
+    matrix: Tensor
+    scores: Tensor  # (B, n), −∞ if the candidate is masked or its problem is invalid
+    scales: Tensor  # (B, n)
+
+
+def batch_part(batch: Any, start: int, stop: int) -> Any:
+    """Return a range of a named tuple that has a `count`, and tensors with that length or 1."""
+    fields = (t[start:stop] if isinstance(t, Tensor) and t.shape[0] > 1 else t for t in batch)
+    return batch._make(fields)._replace(count=min(stop, batch.count) - start)
+
+
+def masks(problems: Problems) -> tuple[Tensor, Tensor]:
+    """Return the (B, N) mask of the rows, and the (B, n) mask of the candidates."""
+    (size, width), mask = problems.shape, problems.mask
+    mask = problems.x.new_ones((1, width), dtype=torch.bool) if mask is None else mask
+    return mask if problems.masks_rows else mask.new_ones((1, size)), mask
+
+
+def masked_numbers(values: Tensor | None, default: float, mask: Tensor) -> Tensor:
+    """Return `values`, or `default` if there are none, in float64 and with 0 outside the mask."""
+    dtype = accumulator_dtype(mask.device)
+    return mask.to(dtype) * default if values is None else torch.where(mask, values.to(dtype), 0)
+
+
+def per_problem(values: Tensor, count: int) -> Tensor:
+    """Return a contiguous copy with a row for each of `count` problems, for a kernel to change."""
+    return values.expand(count, -1).clone(memory_format=torch.contiguous_format)
+
+
+def embedded(problems: Problems, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows and the candidates in float64, with the similarity's scaling applied.
+
+    The similarity is then x·y, or exp(−‖x − y‖²) for a Gaussian. The default bandwidth is the root
+    mean square distance between two candidates, or 1 if that is 0.
+    """
+    dtype = accumulator_dtype(mask.device)
+    sides = [torch.where(mask[..., None], problems.x.to(dtype), 0)]
+    sides += [] if problems.targets is None else [problems.targets.to(dtype)]
+    if problems.similarity == "cosine":
+        sides = [torch.nn.functional.normalize(side, dim=-1, eps=1e-300) for side in sides]
+    if problems.similarity == "gaussian":
+        count = mask.sum(1).clamp(min=1)[:, None, None]
+        centre = sides[0].sum(1, keepdim=True) / count
+        sides = [side - centre for side in sides]
+        bandwidth: Any = problems.bandwidth
+        if bandwidth is None:
+            square = 2 * (sides[0].square() * mask[..., None]).sum((1, 2), keepdim=True) / count
+            bandwidth = square.masked_fill(square == 0, 1).sqrt()
+        sides = [side / bandwidth for side in sides]
+    return sides[-1], sides[0]
+
+
+def _similarities(problems: Problems, mask: Tensor, columns: Tensor | None = None) -> Tensor:
+    """Return the (B, N, m) similarities of the rows to the (B, m) `columns`, by default all."""
+    if problems.similarity == "precomputed":
+        x = problems.x if columns is None else problems.x.take_along_dim(columns[:, None], 2)
+        return x.to(accumulator_dtype(x.device))
+    x, y = embedded(problems, mask)
+    y = y if columns is None else y.take_along_dim(columns[..., None], 1)
+    if problems.similarity != "gaussian":
+        return x @ y.mT
+    squares = x.square().sum(2)[..., None] + y.square().sum(2)[:, None] - 2 * x @ y.mT
+    if problems.targets is None:  # a vector's distance to itself is exactly 0
+        every = torch.arange(x.shape[1], device=x.device)
+        squares.mul_(every[:, None] != (every if columns is None else columns[:, None]))
+    return squares.clamp_(min=0).neg_().exp_()
 
 
 def is_kernel(matrix: Tensor, precision: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -93,98 +178,58 @@ def is_kernel(matrix: Tensor, precision: torch.dtype) -> tuple[Tensor, Tensor]:
     return is_symmetric, torch.linalg.cholesky_ex(scaled).info == 0
 
 
-def tables(problems: Problems) -> tuple[Tensor, Tensor]:
-    """Return the (B, N, n) similarities and the (B, n) modular scores.
-
-    A score is −∞ if its candidate is masked or its problem is invalid. For facility location,
-    negative similarities are replaced by 0.
-    """
-    x, (size, width), dtype = problems.x, problems.shape, accumulator_dtype(problems.x.device)
-    mask = x.new_ones((1, width), dtype=torch.bool) if problems.mask is None else problems.mask
-    row_mask = mask if problems.masks_rows else mask.new_ones((1, size))
-    matrix = x.to(dtype)
-    if problems.similarity != "precomputed":
-        candidates = torch.where(mask[..., None], matrix, 0)
-        rows = candidates if problems.targets is None else problems.targets.to(dtype)
-        matrix = _similarities(problems, rows, candidates, mask)
-    matrix = torch.where(row_mask[..., None] & mask[:, None], matrix, 0)
-    scores = matrix.new_zeros(()) if problems.scores is None else problems.scores.to(dtype)
-    scores = torch.where(mask, scores, 0)
-    is_valid = (matrix.sum((1, 2)) + scores.sum(1)).isfinite()[:, None]
+def tables(problems: Problems) -> Tables:
+    """Return the tables for facility location or a log-determinant."""
+    row_mask, mask = masks(problems)
+    matrix = torch.where(row_mask[..., None] & mask[:, None], _similarities(problems, mask), 0)
+    scores = masked_numbers(problems.scores, 0.0, mask)
+    scales = masked_numbers(problems.scales, 1.0, mask)
+    is_valid = (scales >= 0).all(1)
+    if problems.weights is not None:
+        weights = masked_numbers(problems.weights, 1.0, row_mask)
+        matrix, is_valid = matrix * weights[..., None], is_valid & (weights >= 0).all(1)
+    is_valid = is_valid & (matrix.sum(1) * scales + scores).sum(1).isfinite()
     matrix.nan_to_num_(0, 0, 0)
     if problems.objective == "facility_location":
         matrix.clamp_(min=0)
     elif problems.similarity == "precomputed":
         is_symmetric, is_positive = is_kernel(
-            matrix[:, :MAX_CHECKED_KERNEL_ROWS, :MAX_CHECKED_KERNEL_ROWS], x.dtype
+            matrix[:, :MAX_CHECKED_KERNEL_ROWS, :MAX_CHECKED_KERNEL_ROWS], problems.x.dtype
         )
-        is_valid = is_valid & (is_symmetric & is_positive)[:, None]
-    scores = torch.where(mask & is_valid, scores, -math.inf).expand(problems.count, -1)
-    matrix = matrix.expand(problems.count, -1, -1)
-    return matrix, scores.clone(memory_format=torch.contiguous_format)
+        is_valid = is_valid & is_symmetric & is_positive
+    scores = torch.where(mask & is_valid[:, None], scores, -math.inf)
+    scales = torch.where(is_valid[:, None], scales, 0)
+    count = problems.count
+    return Tables(
+        matrix.expand(count, -1, -1), per_problem(scores, count), per_problem(scales, count)
+    )
 
 
-def _similarities(problems: Problems, rows: Tensor, candidates: Tensor, mask: Tensor) -> Tensor:
-    if problems.similarity == "cosine":
-        rows, candidates = (
-            torch.nn.functional.normalize(t, dim=-1, eps=1e-300) for t in (rows, candidates)
-        )
-    if problems.similarity != "gaussian":
-        return rows @ candidates.mT
-    centre = candidates.sum(1, keepdim=True) / mask.sum(1).clamp(min=1)[:, None, None]
-    x, y = rows - centre, candidates - centre
-    squares = x.square().sum(2)[..., None] + y.square().sum(2)[:, None] - 2 * x @ y.mT
-    if problems.targets is None:
-        squares.diagonal(dim1=1, dim2=2).mul_(0)
-    if problems.bandwidth is None:
-        return (squares.clamp_(min=0) / -_default_squared_bandwidth(y, mask)[:, None, None]).exp_()
-    return squares.clamp_(min=0).div_(-(problems.bandwidth**2)).exp_()
+def first_variances(problems: Problems, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a kernel's (B, n) diagonal, and what a pick's ridge plus variance must exceed."""
+    variances = matrix.diagonal(dim1=1, dim2=2).clamp(min=0).contiguous()
+    return variances, variances * (0.0 if problems.ridge else SINGULAR)
 
 
-def bytes_to_select(problems: Problems) -> tuple[int, int]:
+def pick_tables(problems: Problems) -> tuple[Tensor, Tensor, Tensor]:
+    """Return what `assign` needs: the (B, N, k) similarities to the picks, and two more tensors.
+
+    Those are the (B, k) indices and the (B, N) weights. A similarity is 0 if its row or its pick is
+    masked or absent, or if it is too low to serve. An invalid problem has only NaN for weights.
+    """
+    assert problems.indices is not None
+    (row_mask, mask), given, count = masks(problems), problems.indices, problems.count
+    indices = per_problem(given.clamp(0, mask.shape[1] - 1), count)
+    is_pick = (given >= 0) & mask.take_along_dim(indices, 1)
+    matrix = _similarities(problems, mask, indices)
+    matrix = torch.where(row_mask[..., None] & is_pick[:, None], matrix, 0)
+    weights = masked_numbers(problems.weights, 1.0, row_mask)
+    is_valid = (matrix.sum((1, 2)) + weights.sum(1)).isfinite() & (weights >= 0).all(1)
+    is_valid &= ((given >= -1) & (given < mask.shape[1])).all(1)
+    matrix = torch.where((matrix > problems.least_similarity) & is_valid[:, None, None], matrix, 0)
+    return matrix, indices, torch.where(is_valid[:, None], weights, math.nan)
+
+
+def batch_bytes(problems: Problems) -> tuple[int, int]:
     """Return the bytes for one problem, as four float64 copies, and how many are solved at once."""
     return 32 * problems.working_elements, problems.count
-
-
-def select(problems: Problems) -> Tensor:
-    """Return the (B, k) picks of exact greedy, with −1 where no candidate is left."""
-    matrix, scores = tables(problems)
-    picks = scores.new_full((problems.count, problems.k), -1, dtype=torch.int64)
-    gains_of = _log_det_gains if problems.objective == "log_determinant" else _facility_gains
-    gains, pick = gains_of(matrix), None
-    for step in range(min(problems.k, scores.shape[1])):
-        totals = gains.send(pick) + scores  # type: ignore[arg-type]
-        top = totals.amax(1, keepdim=True)
-        pick = (totals >= top - problems.tie * top.abs()).to(torch.uint8).argmax(1, keepdim=True)
-        picks[:, step : step + 1] = pick.masked_fill(top == -math.inf, -1)
-        scores.scatter_(1, pick, -math.inf)
-    return picks
-
-
-def _facility_gains(matrix: Tensor) -> Generator[Tensor, Tensor, None]:
-    """Yield each step's (B, n) gains for facility location, and receive its (B, 1) picks."""
-    state = matrix.new_zeros((*matrix.shape[:2], 1))
-    while True:
-        pick = yield (matrix - state).clamp_(min=0).sum(1)
-        state = state.maximum(_column(matrix, pick))
-
-
-def _log_det_gains(matrix: Tensor) -> Generator[Tensor, Tensor, None]:
-    """Do the same for log det(K_SS + I), by incremental Cholesky factorisation.
-
-    Each pick adds a row to the factor. A candidate's gain is log(1 + v), where v is its variance
-    conditional on the picks: its diagonal entry, less the squares in its column of the factor.
-    """
-    variances = matrix.diagonal(dim1=1, dim2=2).clamp(min=0)
-    cholesky = matrix[:, :0]
-    while True:
-        pick = yield (1 + variances).log()
-        row = _column(matrix, pick).mT - _column(cholesky, pick).mT @ cholesky
-        row *= (1 + variances.gather(1, pick)).rsqrt()[:, None]
-        variances = (variances - row[:, 0].square()).clamp_(min=0)
-        cholesky = torch.cat([cholesky, row], 1)
-
-
-def _column(matrix: Tensor, pick: Tensor) -> Tensor:
-    """Return column `pick` of each matrix, as (B, N, 1)."""
-    return matrix.gather(2, pick[:, None].expand(-1, matrix.shape[1], 1))

@@ -60,6 +60,10 @@ class _WithFallback:
         self.entries = _or_else("entries", fused.entries, reference.entries)
         self.best = _or_else("best", fused.best, reference.best)
         self.select_batch = _or_else("select_batch", fused.select_batch, reference.select_batch)
+        self.assign_batch = _or_else("assign_batch", fused.assign_batch, reference.assign_batch)
+        self.traverse_batch = _or_else(
+            "traverse_batch", fused.traverse_batch, reference.traverse_batch
+        )
         self.compare_with_vector = _or_else(
             "compare_with_vector", fused.compare_with_vector, reference.compare_with_vector
         )
@@ -81,7 +85,7 @@ class _WithFallback:
         self.top_unscored = fused.top_unscored
         self.count_near = fused.count_near
         self.all_within = fused.all_within
-        self.bytes_to_select = fused.bytes_to_select
+        self.batch_bytes = fused.batch_bytes
         self.has_matrix_free_log_det = fused.has_matrix_free_log_det
         self.point_searches = fused.point_searches
 

@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from .batches import Problems
+from .batches import AssignedRows, Problems
 from .blocks import Blocks, NearestPicks, Thresholds
 from .formulas import Formula
 from .greedy import CompiledGreedy, GreedyConfig
@@ -22,6 +22,7 @@ from .matrices import Columns, Sparse
 from .points import Points
 from .quantized import QuantizedPoints
 from .sources import Rows, Source
+from .traversals import Traversals
 
 
 class Reductions(Protocol):
@@ -89,11 +90,15 @@ class VectorOperations(Protocol):
 
 
 class BatchSolver(Protocol):
-    """Exact greedy on a batch of small problems, for `select`."""
+    """Batches of small problems, for `select`, `assign` and `farthest_first`."""
 
     def select_batch(self, problems: Problems, /) -> Tensor: ...
 
-    def bytes_to_select(self, problems: Problems, /) -> tuple[int, int]: ...
+    def assign_batch(self, problems: Problems, /) -> AssignedRows: ...
+
+    def traverse_batch(self, batch: Traversals, /) -> Tensor: ...
+
+    def batch_bytes(self, problems: Problems, /) -> tuple[int, int]: ...
 
     @property
     def has_matrix_free_log_det(self) -> bool: ...

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from . import batches
+from . import batch_reference, batches, traversals
 from .distances import Operand, entries_between
 from .formulas import Formula, between, excess, identity
 from .matrices import Dense, Sparse
@@ -17,8 +17,10 @@ from .metrics import selects_product
 from .points import Points
 from .sources import TILE_BYTES, Rows, Source, accumulator_dtype, take
 
-select_batch = batches.select
-bytes_to_select = batches.bytes_to_select
+select_batch = batch_reference.select
+assign_batch = batch_reference.assign
+traverse_batch = traversals.traverse
+batch_bytes = batches.batch_bytes
 has_matrix_free_log_det = False
 probe = None
 float32_gains = None

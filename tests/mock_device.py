@@ -93,6 +93,9 @@ def _dispatch(operation, arguments, options):
     if operation.namespace == "torchsub":  # count the operations that it is made of
         with _MockGpuMode():
             return operation._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
+    if operation._can_decompose():  # inside such an operator, torch has not done this already
+        with _MockGpuMode():
+            return operation.decompose(*arguments, **options)
     on_gpu, on_host = {}, []
 
     def unwrapped(tensor):

@@ -35,6 +35,8 @@ def install(monkeypatch):
         (cuda, "best", reference.best),
         (cuda, "compare_with_vector", reference.compare_with_vector),
         (cuda, "select_batch", reference.select_batch),
+        (cuda, "assign_batch", reference.assign_batch),
+        (cuda, "traverse_batch", reference.traverse_batch),
     ]:
         monkeypatch.setattr(module, name, _with_values(getattr(module, name), values))
 
@@ -56,9 +58,10 @@ def _with_values(launcher, values):
         out = launcher(*arguments)
         with _disable_current_modes():
             expected = values(*map(_on_host, arguments))
-            if out is not None:
-                assert (out.shape, out.dtype) == (expected.shape, expected.dtype)
-                out.host_tensor.copy_(expected)
+            pairs = zip(out, expected) if isinstance(out, tuple) else [(out, expected)]
+            for result, wanted in pairs if out is not None else ():
+                assert (result.shape, result.dtype) == (wanted.shape, wanted.dtype)
+                result.host_tensor.copy_(wanted)
         return out
 
     return call

@@ -11,6 +11,7 @@ vectors to indices in one call, also for a batch of problems. `deduplicate` find
 The private packages are layered, and each imports only from those below it:
 
     _cli/           the `torchsub` command
+    _operators/     `select`, `assign` and `farthest_first`, which work inside a model
     _duplicates/    `deduplicate`
     _optimum/       `refine` and `certify`
     _runs/          the greedy loop, and its `Result`
@@ -37,7 +38,6 @@ if not _startup.is_command():
     from ._constraints.partition import Partition
     from ._duplicates.deduplicate import Duplicates, deduplicate
     from ._evaluate import evaluate
-    from ._farthest import farthest_first
     from ._maximize import maximize
     from ._methods.adaptive import Adaptive
     from ._methods.base import Method
@@ -52,12 +52,14 @@ if not _startup.is_command():
     from ._objectives.sharded import Sharded
     from ._objectives.smoothness import Smoothness, smoothness
     from ._objectives.sums import ConcaveSum, Modular, ProbabilisticCoverage, SaturatedCoverage
+    from ._operators.assign import assign
+    from ._operators.farthest import farthest_first
+    from ._operators.select import select
     from ._optimum.certify import Certificate, certify
     from ._optimum.refine import refine
     from ._runs.assignment import Assignment
     from ._runs.curve import Curve
     from ._runs.result import Result
-    from ._select import select
 
 __version__ = "0.2.0"
 
@@ -90,6 +92,7 @@ __all__ = [
     "Smoothness",
     "Sparsifier",
     "Stochastic",
+    "assign",
     "certify",
     "check_objective",
     "deduplicate",

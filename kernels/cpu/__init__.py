@@ -15,7 +15,7 @@ This module satisfies `protocol.Kernels`. Start with `reductions.py`.
     terms.py                  a metric's term for one coordinate, in compiled code
 
     greedy/                   the compiled greedy loop: full, lazy and incremental search
-    batches/                  `select`: each worker solves whole small problems
+    batches/                  `select`, `assign` and `farthest_first` on small problems
     blocks/                   fused nearest-neighbour search, range search and assignment
     graphs/                   swap search, set-cover search and subgradient steps on a sparse graph
 
@@ -24,7 +24,9 @@ This module satisfies `protocol.Kernels`. Start with `reductions.py`.
 """
 
 from ..protocol import PointSearches
-from .batches.memory import bytes_to_select
+from .batches.assign import assign as assign_batch
+from .batches.farthest import traverse as traverse_batch
+from .batches.memory import batch_bytes
 from .batches.select import select as select_batch
 from .blocks.assign import assign, pair_entries
 from .blocks.nearest import nearest
@@ -43,9 +45,10 @@ block_entries = None
 
 __all__ = [
     "all_within",
+    "assign_batch",
+    "batch_bytes",
     "best",
     "block_entries",
-    "bytes_to_select",
     "compare_with_vector",
     "compiled_greedy",
     "count_near",
@@ -61,4 +64,5 @@ __all__ = [
     "select_batch",
     "top_unscored",
     "transpose",
+    "traverse_batch",
 ]

@@ -96,7 +96,10 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         native, converters = self._native
-        return native(*[convert(value) for convert, value in zip(converters, arguments)])
+        # ctypes passes None as a null pointer.
+        return native(
+            *[v if v is None else convert(v) for convert, v in zip(converters, arguments)]
+        )
 
     @cached_property
     def address(self) -> int:

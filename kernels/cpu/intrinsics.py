@@ -57,6 +57,24 @@ def rolled_range(builder: Any, count: Any) -> Iterator[Any]:
     last_block.terminator.set_metadata("llvm.loop", loop_id)
 
 
+def row_pointers(builder: Any, first: Any, stride: Any, count: int) -> list[Any]:
+    """Emit the pointers to `count` rows that a micro-kernel reads side by side.
+
+    To save registers, LLVM would derive each from the one before, in every iteration. That chain of
+    additions can halve the kernel's speed. So every third pointer passes through an empty piece of
+    assembly, which hides where it came from. The other two are within reach of an addressing mode.
+    """
+    pointers: list[Any] = []
+    for row in range(count):
+        if row % 3:
+            pointers.append(builder.gep(pointers[-1], [stride]))
+        else:
+            pointer = builder.gep(first, [builder.mul(INT64(row), stride)])
+            kind = ir.FunctionType(pointer.type, [pointer.type])
+            pointers.append(builder.asm(kind, "", "=r,0", [pointer], side_effect=False))
+    return pointers
+
+
 def emit_prefetch(builder: Any, pointer: Any) -> None:
     pointer = builder.bitcast(pointer, cgutils.voidptr_t)
     hints = INT32(0), INT32(2), INT32(1)  # for reading, into L2

@@ -20,6 +20,7 @@ from .intrinsics import (
     intrinsic,
     literal_intrinsic,
     llvm_call,
+    row_pointers,
 )
 
 BLOCK_ROWS = 12 if VECTOR_BYTES == 64 else 6  # the sums of so many rows fit in the registers
@@ -179,7 +180,7 @@ def block_sums(
         _, left, step, right, count, result, gap, addresses = arguments
         vectors = _Vectors(context, builder, rows.dtype)
         lanes, zero = vectors.lanes, vectors.type(None)
-        starts = [builder.gep(left, [builder.mul(INT64(r), step)]) for r in range(BLOCK_ROWS)]
+        starts = row_pointers(builder, left, step, BLOCK_ROWS)
         sums = [cgutils.alloca_once(builder, vectors.type) for _ in range(2 * BLOCK_ROWS)]
         totals = [cgutils.alloca_once_value(builder, zero) for _ in sums]
         with cgutils.for_range_slice(builder, INT64(0), count, INT64(SUM_BLOCK)) as (first, _):

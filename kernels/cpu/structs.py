@@ -89,6 +89,8 @@ def converter_for(hint: Any) -> Any:
     dtypes = name and (getattr(torch, name), np.dtype(name))
 
     def address(value: Any) -> int:
+        if not dtypes and type(value) is torch.Tensor:  # the commonest case needs no check
+            return value.data_ptr()
         if value is None:
             return 0
         is_array = isinstance(value, np.ndarray)

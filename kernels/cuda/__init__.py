@@ -16,6 +16,8 @@ Triton's terms, a *program* is one instance of a kernel, which CUDA calls a thre
     rounds.py            exact greedy that does not wait for the device between steps
     shortlist.py         that loop's kernels: choosing what to rescore, and making a pick
     batches.py           `select`: one program solves one small problem
+    traversals.py        the same for `farthest_first` and MMR
+    assignment.py        `assign` on a batch
     launch.py, ops.py    declaring and launching kernels; the operations that formulas use
 """
 
@@ -24,7 +26,7 @@ import triton
 from torch import Tensor
 
 from .. import formulas, reference
-from ..batches import bytes_to_select
+from ..batches import batch_bytes
 from ..formulas import Formula
 from ..greedy import CompiledGreedy, GreedyConfig
 from ..matrices import Dense, Sparse
@@ -39,15 +41,18 @@ from ..reference import (
 )
 from ..sources import Rows, Source
 from . import dense, float32_bounds, launch, rounds, sparse, tiles
+from .assignment import assign as assign_batch
 from .batches import select as select_batch
 from .shortlist import best
+from .traversals import traverse as traverse_batch
 from .vectors import compare_with_vector
 
 __all__ = [
     "all_within",
+    "assign_batch",
+    "batch_bytes",
     "best",
     "block_entries",
-    "bytes_to_select",
     "compare_with_vector",
     "compiled_greedy",
     "count_near",
@@ -63,6 +68,7 @@ __all__ = [
     "select_batch",
     "top_unscored",
     "transpose",
+    "traverse_batch",
 ]
 _TRITON_VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
 

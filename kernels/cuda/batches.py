@@ -1,8 +1,8 @@
 """Exact greedy for `select`, in which one program takes all the steps of one small problem.
 
-These loops exist beside `torchsub/_runs/greedy.py` and the torch loop in `kernels/batches.py`
+These loops exist beside `torchsub/_runs/greedy.py` and the torch loop in `batch_reference.py`
 because both of those need several launches for each step, and a small problem's step has very
-little work. The two objectives have separate kernels because they keep different state.
+little work. The objectives have separate kernels because they keep different state.
 
 A modular score of −∞ marks a candidate that is masked or already picked.
 """
@@ -12,8 +12,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..batches import Problems, tables
+from ..batches import Problems, first_variances, tables
+from ..traversals import mmr
 from .launch import kernel, launch
+from .traversals import traverse
 
 # Gains are updated by subtraction. They are recomputed from scratch once the largest falls below
 # this fraction of the largest at the last recomputation. That keeps their accumulated rounding
@@ -23,22 +25,25 @@ RECOMPUTE_BELOW = tl.constexpr(2.0**-6)
 
 def select(problems: Problems) -> Tensor:
     """Do `Backend.select`, with one launch after torch has computed the similarities."""
-    matrix, scores = tables(problems)
+    if problems.objective == "mmr":
+        return mmr(problems, traverse)
+    matrix, scores, scales = tables(problems)
     (size, width), count, device = problems.shape, problems.count, scores.device
     steps = min(problems.k, width)
     picks = scores.new_full((count, problems.k), -1, dtype=torch.int64)
     options = {"TIE": problems.tie, "num_warps": 8}
     if problems.objective == "log_determinant":
-        variances = matrix.diagonal(dim1=1, dim2=2).clamp(min=0).contiguous()
+        variances, floors = first_variances(problems, matrix)
+        ridge = scores.new_full((1,), problems.ridge)  # a plain argument would become float32
         cholesky = scores.new_empty((count, steps, width))
-        tensors = matrix, scores, variances, cholesky, picks
+        tensors = matrix, scores, scales, ridge, floors, variances, cholesky, picks
         sizes = *matrix.stride(), width, steps, problems.k
         launch(log_det_greedy, count, device, *tensors, *sizes, BLOCK=512, **options)
         return picks
     gains = torch.zeros_like(scores)
     rows = scores.new_zeros((count, 3, size))  # the state; the changed rows' old and new states
     changed = picks.new_empty((count, size))
-    arguments = matrix, scores, gains, rows, changed, picks
+    arguments = matrix, scores, scales, gains, rows, changed, picks
     sizes = *matrix.stride(), size, width, steps, problems.k
     launch(facility_greedy, count, device, *arguments, *sizes, BLOCK_ROWS=16, BLOCK=256, **options)
     return picks
@@ -48,6 +53,7 @@ def select(problems: Problems) -> Tensor:
 def facility_greedy(
     matrix_ptr: tl.tensor,
     scores_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
     gains_ptr: tl.tensor,
     rows_ptr: tl.tensor,
     changed_ptr: tl.tensor,
@@ -67,13 +73,14 @@ def facility_greedy(
     problem, block = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
     matrix_ptr += problem * stride
     scores_ptr += problem * width
+    scales_ptr += problem * width
     gains_ptr += problem * width
     changed_ptr += problem * size
     state_ptr = rows_ptr + problem * 3 * size
     old_ptr, new_ptr = state_ptr + size, state_ptr + 2 * size
     largest_recomputed = tl.full((), float("inf"), tl.float64)  # so the first step recomputes
     for step in range(steps):
-        top, largest = _largest_gains(gains_ptr, scores_ptr, width, BLOCK)
+        top, largest = _largest_gains(gains_ptr, scores_ptr, scales_ptr, width, BLOCK)
         if largest < largest_recomputed * RECOMPUTE_BELOW:
             _sum_rows(
                 matrix_ptr,
@@ -89,12 +96,12 @@ def facility_greedy(
                 BLOCK_ROWS,
                 BLOCK,
             )
-            top, largest_recomputed = _largest_gains(gains_ptr, scores_ptr, width, BLOCK)
+            top, largest_recomputed = _largest_gains(
+                gains_ptr, scores_ptr, scales_ptr, width, BLOCK
+            )
         pick = width.to(tl.int64) + 0 * problem
         for first in range(0, width, BLOCK):
-            inside = first + block < width
-            totals = tl.load(gains_ptr + first + block, inside, 0.0)
-            totals += tl.load(scores_ptr + first + block, inside, float("-inf"))
+            totals, _ = _facility_gains(gains_ptr, scores_ptr, scales_ptr, first + block, width)
             is_tied = (totals >= top - TIE * tl.abs(top)) & (totals > float("-inf"))
             pick = tl.minimum(pick, tl.min(tl.where(is_tied, first + block, width)))
         tl.debug_barrier()
@@ -136,6 +143,9 @@ def facility_greedy(
 def log_det_greedy(
     matrix_ptr: tl.tensor,
     scores_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    ridge_ptr: tl.tensor,
+    floors_ptr: tl.tensor,
     variances_ptr: tl.tensor,
     cholesky_ptr: tl.tensor,
     picks_ptr: tl.tensor,
@@ -148,22 +158,30 @@ def log_det_greedy(
     TIE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Maximize log det(K_SS + I), by the incremental Cholesky method of `kernels/batches.py`."""
+    """Maximize log det(K_SS + ridge·I), by the Cholesky updates of `batch_reference.py`."""
     problem, block = tl.program_id(0).to(tl.int64), tl.arange(0, BLOCK).to(tl.int64)
     matrix_ptr += problem * stride
     scores_ptr += problem * width
+    scales_ptr += problem * width
+    floors_ptr += problem * width
     variances_ptr += problem * width
     cholesky_ptr += problem * steps * width
+    ridge = tl.load(ridge_ptr)
     for step in range(steps):
         tops = tl.full((BLOCK,), float("-inf"), tl.float64)
         for first in range(0, width, BLOCK):
-            tops = tl.maximum(tops, _log_det_gains(variances_ptr, scores_ptr, first + block, width))
+            totals = _log_det_gains(
+                variances_ptr, floors_ptr, scores_ptr, scales_ptr, ridge, first + block, width
+            )
+            tops = tl.maximum(tops, totals)
         top, pick = tl.max(tops), width.to(tl.int64) + 0 * problem
         for first in range(0, width, BLOCK):
-            totals = _log_det_gains(variances_ptr, scores_ptr, first + block, width)
+            totals = _log_det_gains(
+                variances_ptr, floors_ptr, scores_ptr, scales_ptr, ridge, first + block, width
+            )
             is_tied = (totals >= top - TIE * tl.abs(top)) & (totals > float("-inf"))
             pick = tl.minimum(pick, tl.min(tl.where(is_tied, first + block, width)))
-        inverse_pivot = 1 / tl.sqrt(1 + tl.load(variances_ptr + pick, pick < width, 0.0))
+        inverse_pivot = 1 / tl.sqrt(ridge + tl.load(variances_ptr + pick, pick < width, 1.0))
         tl.debug_barrier()
         if pick < width:
             tl.store(picks_ptr + problem * k + step, pick)
@@ -177,8 +195,10 @@ def log_det_greedy(
                 for earlier in range(step):
                     old_ptr = cholesky_ptr + earlier * width
                     new_row -= tl.load(old_ptr + pick) * tl.load(old_ptr + columns, inside, 0.0)
-                new_row *= inverse_pivot
-                remaining = tl.load(variances_ptr + columns, inside, 0.0) - new_row * new_row
+                variances = tl.load(variances_ptr + columns, inside, 0.0)
+                limit = tl.sqrt(variances)  # so that a tiny ridge cannot amplify rounding errors
+                new_row = tl.minimum(tl.maximum(new_row * inverse_pivot, -limit), limit)
+                remaining = variances - new_row * new_row
                 tl.store(cholesky_ptr + step * width + columns, new_row, inside)
                 tl.store(variances_ptr + columns, tl.maximum(remaining, 0.0), inside)
         tl.debug_barrier()
@@ -186,24 +206,51 @@ def log_det_greedy(
 
 @triton.jit
 def _log_det_gains(
-    variances_ptr: tl.tensor, scores_ptr: tl.tensor, columns: tl.tensor, width: tl.tensor
+    variances_ptr: tl.tensor,
+    floors_ptr: tl.tensor,
+    scores_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    ridge: tl.tensor,
+    columns: tl.tensor,
+    width: tl.tensor,
 ) -> tl.tensor:
-    gains = tl.log(1 + tl.load(variances_ptr + columns, columns < width, 0.0))
-    return gains + tl.load(scores_ptr + columns, columns < width, float("-inf"))
+    """Return the scaled gains with their modular scores, or −∞ where the determinant would be 0."""
+    inside = columns < width
+    pivots = ridge + tl.load(variances_ptr + columns, inside, 0.0)
+    is_regular = pivots > tl.load(floors_ptr + columns, inside, 0.0)
+    gains = tl.log(tl.where(is_regular, pivots, 1.0)) * tl.load(scales_ptr + columns, inside, 0.0)
+    return gains + tl.load(scores_ptr + columns, inside & is_regular, float("-inf"))
+
+
+@triton.jit
+def _facility_gains(
+    gains_ptr: tl.tensor,
+    scores_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    columns: tl.tensor,
+    width: tl.tensor,
+) -> tuple:
+    """Return the scaled gains with their modular scores, and without them."""
+    inside = columns < width
+    gains = tl.load(gains_ptr + columns, inside, 0.0) * tl.load(scales_ptr + columns, inside, 0.0)
+    return gains + tl.load(scores_ptr + columns, inside, float("-inf")), gains
 
 
 @triton.jit
 def _largest_gains(
-    gains_ptr: tl.tensor, scores_ptr: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr
+    gains_ptr: tl.tensor,
+    scores_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    width: tl.tensor,
+    BLOCK: tl.constexpr,
 ) -> tuple:
-    """Return the largest gain including its modular score, and the largest without it."""
+    """Return the largest scaled gain including its modular score, and the largest without it."""
     top, largest = tl.full((BLOCK,), float("-inf"), tl.float64), tl.zeros((BLOCK,), tl.float64)
     for first in range(0, width, BLOCK):
         columns = first + tl.arange(0, BLOCK).to(tl.int64)
-        gains = tl.load(gains_ptr + columns, columns < width, 0.0)
-        scores = tl.load(scores_ptr + columns, columns < width, float("-inf"))
-        top = tl.maximum(top, gains + scores)
-        largest = tl.maximum(largest, tl.where(scores > float("-inf"), gains, 0.0))
+        totals, gains = _facility_gains(gains_ptr, scores_ptr, scales_ptr, columns, width)
+        top = tl.maximum(top, totals)
+        largest = tl.maximum(largest, tl.where(totals > float("-inf"), gains, 0.0))
     return tl.max(top), tl.max(largest)
 
 

@@ -19,7 +19,7 @@ from ..kernels.metrics import Embedding
 from ..kernels.sources import Rows, Source, accumulator_dtype
 from .points import distance_source
 from .points_tuning import POINT_INPUT
-from .space import EARTH_RADIUS, Link, parse_metric, properties_of
+from .space import Link, parse_metric, properties_of, squared_chord
 
 SIMILARITIES = ("cosine", "dot", "gaussian")
 # A radius is enlarged by this factor, so that rounding cannot exclude a point on the boundary.
@@ -91,7 +91,7 @@ def ball_source(
     metric = parse_metric(metric)
     properties = properties_of(metric)
     if properties.embedding is Embedding.SPHERE:  # kernels compute the squared chord
-        radius = (2 * math.sin(min(radius / EARTH_RADIUS, math.pi) / 2)) ** 2 * _CHORD_SLACK
+        radius = squared_chord(radius) * _CHORD_SLACK
     if properties.is_angular:  # 1 − cos has an absolute rounding error
         radius, dtype = radius + _ANGULAR_SLACK, accumulator_dtype(budget.device)
     link = Link(links.within, radius * _RADIUS_SLACK, is_precise=True)

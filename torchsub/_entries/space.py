@@ -96,7 +96,7 @@ class Space:
         if chosen == torch.float64 or metric.embedding is Embedding.SPHERE or is_short or is_long:
             return space.as_float64()
         if metric.is_angular:
-            return replace(space, origin=space._directions(some).cpu().nanmedian(0).values)
+            return replace(space, origin=_directions(metric, some).cpu().nanmedian(0).values)
         if given == torch.float64 and metric.is_shift_invariant:
             return replace(space, origin=some.cpu().double().nanmedian(0).values)
         return space
@@ -146,7 +146,8 @@ class Space:
             return converted(name, points, self.dtype, True).to(self.budget.device), True
         coordinates(name, self.metric.max_coordinate).check(points, ids)
         if self.metric.embedding is Embedding.SPHERE:
-            points = _on_the_sphere(name, points.to(self.dtype), ids)
+            latitudes(name).check(points[:, :1], ids)
+            points = _on_the_sphere(points.to(self.dtype))
         elif self.metric.embedding is Embedding.NONZERO:
             points = points != 0
         elif self.metric.is_angular:
@@ -197,26 +198,9 @@ class Space:
         step *= 1 if points.is_cpu else POINT_INPUT.embed_gpu_factor
         origin = None if self.origin is None else self.origin.to(points.device)
         for part, target in zip(points.split(step), out.split(step)):
-            directions = self._directions(part)
+            directions = _directions(self.metric, part)
             target.copy_(directions if origin is None else directions.sub_(origin))
         return out
-
-    def _directions(self, points: Tensor) -> Tensor:
-        """Scale the vectors to length √½, so that their squared distance is 1 − cos.
-
-        A zero vector has no direction. It is placed on an extra, last axis, at distance 1 from
-        every nonzero vector.
-        """
-        out = points.new_zeros(
-            (len(points), points.shape[1] + 1), dtype=accumulator_dtype(points.device)
-        )
-        vectors = out[:, :-1].copy_(points)
-        if self.metric.embedding is Embedding.CENTRED_DIRECTIONS:
-            vectors -= vectors[:, :1].clone()  # so that a constant vector becomes exactly 0
-            vectors -= vectors.mean(1, keepdim=True)
-        length = torch.linalg.vector_norm(out, dim=1, keepdim=True)
-        out[:, -1:] = length == 0
-        return out.div_(length.masked_fill_(length == 0, 1) * math.sqrt(2))
 
 
 def fits_float32(points: Tensor) -> bool:
@@ -225,10 +209,52 @@ def fits_float32(points: Tensor) -> bool:
     return choose(points.device).all_within(points, -largest, largest, smallest)
 
 
-def _on_the_sphere(name: str, points: Tensor, ids: Tensor | None) -> Tensor:
+def embedded(metric: Metric, points: Tensor) -> Tensor:
+    """Return the (..., d) points as the metric's `embedding` transforms them, in float64.
+
+    It never waits for the device. So a point that the metric refuses becomes NaN.
+    """
+    points = points.to(accumulator_dtype(points.device))
+    is_valid = (points.abs() <= metric.max_coordinate).all(-1, keepdim=True)
+    if metric.embedding is Embedding.SPHERE:
+        is_valid, points = is_valid & (points[..., :1].abs() <= 90), _on_the_sphere(points)
+    elif metric.embedding is Embedding.NONZERO:
+        points = (points != 0).to(points.dtype)
+    elif metric.is_angular:
+        points = _directions(metric, points)
+    return torch.where(is_valid, points, math.nan)
+
+
+def latitudes(name: str) -> Domain:
+    """Return the range that the first coordinate must lie in, for points on the sphere."""
+    return Domain(name, -90, 90, "haversine takes (latitude, longitude) in degrees, in that order.")
+
+
+def squared_chord(distance: float) -> float:
+    """Return what the kernels compute for two points that are this many kilometres apart."""
+    return (2 * math.sin(min(distance / EARTH_RADIUS, math.pi) / 2)) ** 2
+
+
+def _directions(metric: Metric, points: Tensor) -> Tensor:
+    """Scale the vectors to length √½, so that their squared distance is 1 − cos.
+
+    A zero vector has no direction. It is placed on an extra, last axis, at distance 1 from every
+    nonzero vector.
+    """
+    out = points.new_zeros(
+        (*points.shape[:-1], points.shape[-1] + 1), dtype=accumulator_dtype(points.device)
+    )
+    vectors = out[..., :-1].copy_(points)
+    if metric.embedding is Embedding.CENTRED_DIRECTIONS:
+        vectors -= vectors[..., :1].clone()  # so that a constant vector becomes exactly 0
+        vectors -= vectors.mean(-1, keepdim=True)
+    length = torch.linalg.vector_norm(out, dim=-1, keepdim=True)
+    out[..., -1:] = length == 0
+    return out.div_(length.masked_fill_(length == 0, 1) * math.sqrt(2))
+
+
+def _on_the_sphere(points: Tensor) -> Tensor:
     """Return the points on the unit sphere at these latitudes and longitudes, in degrees."""
-    advice = "haversine takes (latitude, longitude) in degrees, in that order."
-    Domain(name, -90, 90, advice).check(points[:, :1], ids)
-    latitude, longitude = points.deg2rad().unbind(1)
+    latitude, longitude = points.deg2rad().unbind(-1)
     ring = latitude.cos()
-    return torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
+    return torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], -1)

@@ -234,7 +234,7 @@ def _shifted(matrix: Any, columns: np.ndarray, centre: np.ndarray) -> Any:
 
 
 def _directions(matrix: Any, sign: int) -> Any:
-    """Scale the vectors as `Space._directions` does. Zero vectors get `sign` on the extra axis."""
+    """Scale the vectors as `space._directions` does. Zero vectors get `sign` on the extra axis."""
     from scipy.sparse import csr_array, hstack
 
     lengths = np.sqrt(2 * _row_sums(matrix * matrix))

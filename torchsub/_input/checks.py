@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from .arrays import unwrapped
 
 Device = torch.device | str | int | None
+_SHARE_UNITS = 10**10  # A share is read to ten decimal places.
 
 
 def integer(name: str, value: Any, low: int | None = None) -> int:
@@ -31,13 +32,16 @@ def count_or_share(name: str, value: Any, total: int, low: int | None = None) ->
     """Return `value` as a count. A number strictly between 0 and 1 is that share of `total`.
 
     A share is rounded to the nearest integer, with halves going to the even one, and is at least 1.
-    Rounding up would turn 0.07 of 100 into 8, since that product is slightly above 7 in float64.
     """
     value = unwrapped(value)
     if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
         return integer(name, value, low)
     if 0 < float(value) < 1:
-        return max(1, round(float(value) * total))
+        # This rounds in integers, since `torch.export` cannot save a symbolic `total` otherwise.
+        product = round(float(value) * _SHARE_UNITS) * total
+        is_odd = product // _SHARE_UNITS % 2
+        count = (product + _SHARE_UNITS // 2 - 1 + is_odd) // _SHARE_UNITS
+        return cast(int, torch.sym_max(1, count))
     if not float(value).is_integer():
         raise TypeError(
             f"{name} must be an integer, or a share strictly between 0 and 1, but got {value!r}."

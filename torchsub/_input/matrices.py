@@ -55,6 +55,8 @@ class Matrix(NamedTuple):
 
 def parse(name: str, data: Any) -> Matrix:
     """Return the argument `name` as a `Matrix`. Its shape and dtype are checked, but no values."""
+    if isinstance(data, Matrix):
+        return data._replace(name=name)
     if is_list_of_matrices(data):
         data = joined(name, data)
     rows = row_labels(data)
@@ -186,6 +188,16 @@ def take_rows(matrix: Tensor | Sparse | np.ndarray | Shards, order: np.ndarray) 
     if isinstance(matrix, Sparse):
         return matrix.take_rows(matrix.starts.new_tensor(order))
     return matrix[order]
+
+
+def in_column_order(matrix: Matrix) -> tuple[Matrix, np.ndarray | None]:
+    """Reorder the rows of a square frame to match its column labels. Also return the order."""
+    if matrix.rows is None or matrix.columns is None or matrix.shape[0] != matrix.shape[1]:
+        return matrix, None
+    order = matrix.rows.as_index().order_for(matrix.name, matrix.columns, matrix.shape[0])
+    if order is None:
+        return matrix, None
+    return matrix._replace(data=take_rows(matrix.data, order), rows=matrix.columns), order
 
 
 def with_rows(matrix: Matrix, ids: np.ndarray) -> Matrix:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._constraints.base import FeasibilityRule, FeasibilityRules, rules_of
 from .._constraints.partition import MinimumRule
 from .._input import checks
+from .._input.candidates import Candidates
 from .._oracle.oracle import Oracle
 from ..kernels.greedy import PartitionArrays
 
@@ -150,7 +151,7 @@ def make_problem(
         min_gain = 0.0  # a constraint allows picks that do harm, but does not ask for them
     steps = size - len(ids) - len(excluded)
     if k is not None:
-        k = steps = _checked_k(k, oracle, len(ids), len(excluded))
+        k = steps = checked_k(k, oracle.candidates, len(ids), len(excluded), oracle.shape[0])
     if constraint is not None:
         allowed = np.ones(size, bool)
         allowed[excluded] = False
@@ -183,18 +184,17 @@ def _require_minimums_alone(problem: Problem) -> None:
         raise ValueError("Nothing ends the run. A Partition without limits needs k.")
 
 
-def _checked_k(k: Any, oracle: Oracle, taken: int, excluded: int) -> int:
-    k, size = checks.integer("k", k), oracle.shape[1]
+def checked_k(k: Any, candidates: Candidates, taken: int, excluded: int, rows: int = 0) -> int:
+    """Return k as an integer, and raise unless so many candidates are left to pick."""
+    k, size = checks.integer("k", k), candidates.size
     if k < 0:
         raise ValueError(f"k={k} is negative. Ask for 0 to {size} of the {size} candidates.")
     if k > size:
         hint = (
-            f" Candidates are the columns of the {oracle.shape} matrix; transpose it if yours "
+            f" Candidates are the columns of the {rows, size} matrix; transpose it if yours "
             "are the rows."
         )
-        raise ValueError(
-            f"k={k} exceeds the {size} candidates.{hint * oracle.candidates.are_columns}"
-        )
+        raise ValueError(f"k={k} exceeds the {size} candidates.{hint * candidates.are_columns}")
     if k > size - taken - excluded:
         where = " or ".join(["initial"] * bool(taken) + ["exclude"] * bool(excluded))
         raise ValueError(

@@ -293,11 +293,7 @@ def _square_source(args: CommonArguments, refuses_distances: bool = True) -> Sou
 
 def _in_column_order(args: CommonArguments) -> CommonArguments:
     """Reorder the rows of a square frame, and their weights, to match its column labels."""
-    matrix, weights = args.matrix, args.weights
-    if matrix.rows is None or matrix.columns is None or matrix.shape[0] != matrix.shape[1]:
-        return args
-    order = matrix.rows.as_index().order_for(matrix.name, matrix.columns, matrix.shape[0])
+    (matrix, order), weights = matrices.in_column_order(args.matrix), args.weights
     if order is None:
         return args
-    matrix = matrix._replace(data=matrices.take_rows(matrix.data, order), rows=matrix.columns)
     return args._replace(matrix=matrix, weights=None if weights is None else weights[order])

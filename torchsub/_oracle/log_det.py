@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._entries.grams import Gram, VectorGram
 from .._input.memory import MemoryBudget
-from ..kernels.batches import MAX_CHECKED_KERNEL_ROWS
+from ..kernels.batches import MAX_CHECKED_KERNEL_ROWS, SINGULAR
 from ..kernels.sources import take
 from .non_decomposable import IncrementalState, NonDecomposablePart
 from .tuning import LOG_DET
@@ -90,7 +90,7 @@ class _CholeskyState(IncrementalState):
 
     def _inverse_pivot(self, pick: int) -> Tensor:
         """Return 1 / √(ridge + q) for `pick`, or raise if the determinant would be 0."""
-        if not self.ridge and self.variances[pick] <= LOG_DET.singular * self.gram.diagonal[pick]:
+        if not self.ridge and self.variances[pick] <= SINGULAR * self.gram.diagonal[pick]:
             raise ValueError(
                 f"The determinant is 0 at pick {len(self.picks) + 1}: the picks exceed the "
                 "kernel's rank. Give a ridge above 0, however small."

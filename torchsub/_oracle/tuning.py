@@ -140,9 +140,6 @@ class CutTuning:
 class LogDetTuning:
     """The tolerances of `LogDetPart`. See `log_det.py` for the conditional variance qₑ."""
 
-    # Without a ridge, a qₑ below this fraction of K_ee is rounding error, and the determinant is 0.
-    # More refuses more nearly singular sets, and less accepts more noise. Guessed.
-    singular: float = 2.0**-36
     # If a qₑ falls below 0 by more than this fraction of K_ee, the kernel is checked for being
     # positive semi-definite. Less finds smaller faults, but checks more often. Guessed.
     max_negative: float = 2.0**-14

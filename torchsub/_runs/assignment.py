@@ -26,7 +26,7 @@ from .indexed_assignment import Chunk, IndexedSearch
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Assignment:
-    """Which pick serves each row.
+    """Which pick serves each row. From `torchsub.assign`, each tensor has the batch's leading axes.
 
     Attributes:
         places: (N,), each row's nearest pick, as a place in `initial` followed by `indices`. It is
@@ -48,6 +48,10 @@ class Assignment:
     def __repr__(self) -> str:
         sizes = f"{self.places.shape[-1]:_} rows to {self.weights.shape[-1]:_} picks"
         return f"Assignment({sizes}, recall={self.recall:.4g})"
+
+
+# This lets a model that goes through `torch.export` return one.
+torch.export.register_dataclass(Assignment, serialized_type_name="torchsub.Assignment")
 
 
 def assign(

@@ -1,7 +1,8 @@
 """The similarity matrix of one small problem.
 
 The vectors are scaled first, so that no entry is much above 1 and float32 cannot overflow. The
-matrix is then computed in the input's precision, with a bound on each entry's rounding error.
+matrix is then computed in float32, or in float64 for such input, with a bound on each entry's
+rounding error.
 """
 
 import math
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...rounding import SUM_BLOCK
-from ..compiler import helper, kernel
+from ..compiler import kernel
 from ..intrinsics import (
+    as_float,
     as_float64,
     larger,
     maximum,
@@ -28,21 +30,15 @@ from ..tiles import PADDING
 from .state import COSINE, DOT, GAUSSIAN, Workspace
 
 # Placeholders, which `compiled` replaces in each variant of a kernel.
-NUMBER: Any = None  # the dtype of the input and of the matrix
+STORED: Any = None  # the dtype of the input
+NUMBER: Any = None  # that of the matrix, which is at least float32
 measure: Any = None  # the squared distance for a Gaussian, and otherwise the inner product
 product: Any = None  # the inner product
 rescale: Any = None  # `scale_vector`
-default_bandwidth: Any = None  # returns the square of a Gaussian's default bandwidth
 KIND = 0  # of similarity
 MODE = 0  # of `block_sums`
 WIDTH = 0  # of a panel
 EPSILON = 0.0  # the machine epsilon of NUMBER
-
-
-@helper
-def original_row(workspace: Workspace, i: int) -> int:
-    """Return the index in the input of the matrix's row i."""
-    return workspace.unmasked[i] if workspace.masks_rows else i
 
 
 def copy_entries(workspace: Workspace) -> int:
@@ -51,13 +47,13 @@ def copy_entries(workspace: Workspace) -> int:
     It is not if its absolute sum is not finite, or if it has negative entries but no positive one.
     """
     use_wide_vectors()
-    given, matrix = typed(workspace.site_vectors, NUMBER), typed(workspace.values, NUMBER)
+    given, matrix = typed(workspace.site_vectors, STORED), typed(workspace.values, NUMBER)
     total, has_positive, has_negative, unmasked = 0.0, False, False, workspace.unmasked
     for i in range(workspace.rows):
-        row = shifted(given, original_row(workspace, i) * workspace.total_columns)
+        row = shifted(given, workspace.row_ids[i] * workspace.total_columns)
         out = i * workspace.row_stride
         for j in range(workspace.width):
-            x = matrix[out + j] = row[unmasked[j]]
+            x = matrix[out + j] = as_float(row[unmasked[j]])
             total += abs(np.float64(x))
             has_positive |= x > 0
             has_negative |= x < 0
@@ -73,48 +69,32 @@ def scale_vectors(workspace: Workspace) -> int:
     """
     use_no_vectors()
     size, step = workspace.dimensions, workspace.dimensions + PADDING
-    rows, sites = typed(workspace.row_vectors, NUMBER), typed(workspace.site_vectors, NUMBER)
-    squared_bandwidth = workspace.bandwidth * workspace.bandwidth
     workspace.entry_scale, max_coordinate = 1.0, 0.0
-    if KIND == GAUSSIAN:
-        default = default_bandwidth(workspace)
-        squared_bandwidth = squared_bandwidth or default or 1.0
     for is_rows in range(1 if workspace.is_symmetric else 2):
-        vectors, count = (rows, workspace.rows) if is_rows else (sites, workspace.width)
-        scales, largest = workspace.row_scales if is_rows else workspace.site_scales, 0.0
-        for i in range(count):
-            vector = untyped(
-                shifted(
-                    vectors,
-                    (original_row(workspace, i) if is_rows else workspace.unmasked[i]) * size,
-                )
-            )
-            scales[i] = math.sqrt(product(vector, vector, size))
-            if not scales[i] < math.inf:
-                return 0
-            largest = maximum(largest, scales[i])
-        if KIND == DOT:
-            workspace.entry_scale *= (largest or 1.0) ** (1 + workspace.is_symmetric)
+        vectors = typed(workspace.row_vectors if is_rows else workspace.site_vectors, STORED)
+        ids = workspace.row_ids if is_rows else workspace.unmasked
+        count = workspace.rows if is_rows else workspace.width
+        scales = workspace.row_scales if is_rows else workspace.site_scales
         out = typed(workspace.scaled_rows if is_rows else workspace.scaled_sites, NUMBER)
+        length = math.sqrt(workspace.squared_bandwidth) if KIND == GAUSSIAN else 0.0
+        for i in range(count if KIND == DOT else 0):
+            vector = untyped(shifted(vectors, ids[i] * size))
+            norm = math.sqrt(product(vector, vector, size))
+            if not norm < math.inf:
+                return 0
+            length = maximum(length, norm)
+        if KIND == DOT:
+            workspace.entry_scale *= (length or 1.0) ** (1 + workspace.is_symmetric)
         for i in range(count):
-            length = (
-                scales[i]
-                if KIND == COSINE
-                else largest
-                if KIND == DOT
-                else math.sqrt(squared_bandwidth)
-            )
-            scales[i] = 1 / length if length else 0.0
-            vector = untyped(
-                shifted(
-                    vectors,
-                    (original_row(workspace, i) if is_rows else workspace.unmasked[i]) * size,
-                )
-            )
-            target = untyped(shifted(out, i * step))
-            max_coordinate = maximum(
-                max_coordinate, rescale(vector, workspace.centre, scales[i], size, target)
-            )
+            vector = untyped(shifted(vectors, ids[i] * size))
+            if KIND != DOT:
+                norm = math.sqrt(product(vector, vector, size))
+                if not norm < math.inf:
+                    return 0
+                length = norm if KIND == COSINE else length
+            scales[i], target = 1 / length if length else 0.0, untyped(shifted(out, i * step))
+            largest = rescale(vector, workspace.centre, scales[i], size, target)
+            max_coordinate = maximum(max_coordinate, largest)
     # Each addition may lose half of EPSILON. For a Gaussian, rounding the scaled coordinates also
     # changes the distances, in proportion to the largest coordinate.
     additions = (size if size < SUM_BLOCK else SUM_BLOCK) + size / SUM_BLOCK
@@ -130,7 +110,7 @@ def scale_vector(vector: Memory, centre: Doubles, scale: float, size: int, memor
     For a Gaussian, centre it first, and return its largest absolute coordinate. Otherwise return 0.
     """
     use_wide_vectors()
-    given, out, largest = typed(vector, NUMBER), typed(memory, NUMBER), 0.0
+    given, out, largest = typed(vector, STORED), typed(memory, NUMBER), 0.0
     for axis in range(size):
         x = as_float64(given[axis])
         # The clamp prevents overflow. If it acts, the error bound becomes so large that every entry
@@ -143,32 +123,31 @@ def scale_vector(vector: Memory, centre: Doubles, scale: float, size: int, memor
     return largest
 
 
-def mean_squared_distance(workspace: Workspace) -> float:
-    """Write the candidates' mean to `centre`, and return their mean squared pairwise distance.
+def find_bandwidth(workspace: Workspace) -> None:
+    """Set a Gaussian's `squared_bandwidth`, and write the candidates' mean to `centre`.
 
-    That is the square of the default bandwidth. If a bandwidth was given, the result is 0.
+    The default is their mean squared pairwise distance, or 1 if that is 0.
     """
-    size = workspace.dimensions
-    centre = workspace.centre
-    sites = typed(workspace.site_vectors, NUMBER)
-    total = 0.0
+    size, centre = workspace.dimensions, workspace.centre
+    sites, total = typed(workspace.site_vectors, STORED), 0.0
     for axis in range(size):
         centre[axis] = 0
     for j in range(workspace.width):
         site = shifted(sites, workspace.unmasked[j] * size)
         for axis in range(size):
-            centre[axis] += site[axis] * (1 / workspace.width)
+            centre[axis] += as_float64(site[axis]) * (1 / workspace.width)
     for j in range(0 if workspace.bandwidth else workspace.width):
         site = shifted(sites, workspace.unmasked[j] * size)
         for axis in range(size):
-            total += (site[axis] - centre[axis]) * (site[axis] - centre[axis])
-    return 2 * total / maximum(workspace.width, 1)
+            step = as_float64(site[axis]) - centre[axis]
+            total += step * step
+    default = 2 * total / maximum(workspace.width, 1)
+    workspace.squared_bandwidth = workspace.bandwidth * workspace.bandwidth or default or 1.0
 
 
 @kernel
-def no_bandwidth(workspace: Workspace) -> float:
-    """Fill the placeholder `default_bandwidth` where the similarity is not a Gaussian."""
-    return 0.0
+def no_bandwidth(workspace: Workspace) -> None:
+    """Fill the placeholder `find_bandwidth` where the similarity is not a Gaussian."""
 
 
 def fill_panels(workspace: Workspace, start: int, stop: int, unused: Memory) -> None:
@@ -213,8 +192,8 @@ def float64_entry(workspace: Workspace, i: int, j: int) -> float:
     size = workspace.dimensions
     if not workspace.entry_error:
         return typed(workspace.values, NUMBER)[i * workspace.row_stride + j]
-    row = untyped(shifted(typed(workspace.row_vectors, NUMBER), original_row(workspace, i) * size))
-    site = untyped(shifted(typed(workspace.site_vectors, NUMBER), workspace.unmasked[j] * size))
+    row = untyped(shifted(typed(workspace.row_vectors, STORED), workspace.row_ids[i] * size))
+    site = untyped(shifted(typed(workspace.site_vectors, STORED), workspace.unmasked[j] * size))
     value = measure(row, site, size)
     if KIND == DOT:
         return value

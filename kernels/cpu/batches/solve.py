@@ -1,29 +1,44 @@
-"""The loop over the problems of a batch, which both objectives use."""
+"""Reading one problem of a batch, and the loop over the problems that all objectives use."""
 
 import math
+import sys
 from typing import Any
 
+import numpy as np
+
 from ..compiler import kernel
-from ..intrinsics import at, call, larger, minimum, shifted, use_no_vectors, use_wide_vectors
+from ..intrinsics import (
+    address_of,
+    at,
+    call,
+    minimum,
+    shifted,
+    typed,
+    use_no_vectors,
+)
 from ..structs import Doubles, Flags, Longs, Memory
 from ..tasks import ROWS
-from .state import Workspace
+from .state import NumberLayout, Workspace
 from .tuning import CPU_SELECT
 
-# Placeholders, which `compiled` replaces for each objective.
-prepare: Any = None  # reads a problem's input, and returns whether it is usable
+# Placeholders, which `compiled` replaces in each variant of a kernel.
+find_bandwidth: Any = None  # a variant of `matrices.find_bandwidth`
+prepare: Any = None  # reads a problem's vectors, and returns whether they are usable
 take_steps: Any = None  # runs greedy, and returns the number of picks or a negative error code
 WIDTH = 0  # of a panel
 
 _COORDINATE_TIME = CPU_SELECT.product_coordinate_time
+_LOWEST = -sys.float_info.max
 
 
 def solve_range(
     workspace: Workspace,
     x: Memory,
     targets: Memory,
-    scores: Doubles,
     mask: Flags,
+    scores: Memory,
+    weights: Memory,
+    scales: Memory,
     out: Longs,
     start: int,
     stop: int,
@@ -35,25 +50,18 @@ def solve_range(
     """
     use_no_vectors()
     for problem in range(start, stop):
-        width, result, is_finite = 0, shifted(out, problem * workspace.k), True
+        result = shifted(out, problem * workspace.k)
         for slot in range(workspace.k):
             result[slot] = -1
-        for e in range(workspace.total_columns):
-            if at(mask, problem * workspace.mask_stride + e, 1):
-                score = at(scores, problem * workspace.scores_stride + e, 0.0)
-                is_finite &= abs(score) < math.inf
-                workspace.unmasked[width], workspace.modular_scores[width] = e, score
-                workspace.gains[width], workspace.upper_bounds[width] = 0, math.inf
-                width += 1
-        rows = width if workspace.masks_rows else workspace.total_rows
-        workspace.width, workspace.rows = width, rows
-        workspace.site_vectors = shifted(x, problem * workspace.x_stride)
-        workspace.row_vectors = shifted(targets, problem * workspace.targets_stride)
-        if not (is_finite and prepare(workspace)):
+        open_problem(workspace, x, targets, mask, problem)
+        if not _read_all_numbers(workspace, scores, weights, scales, problem):
+            continue
+        find_bandwidth(workspace)
+        if not prepare(workspace):
             continue
         if workspace.fill:  # as a task whose range counts panels
             workspace.kernel, workspace.axis = workspace.fill, ROWS
-            workspace.size = (width + WIDTH - 1) // WIDTH
+            workspace.size = (workspace.width + WIDTH - 1) // WIDTH
             workspace.item_time = _COORDINATE_TIME * WIDTH * workspace.rows * workspace.dimensions
             call(workspace.launch, (workspace, workspace.workers, workspace.values))
         count = take_steps(workspace)
@@ -63,10 +71,58 @@ def solve_range(
 
 
 @kernel
-def max_gain(gains: Doubles, modular_scores: Doubles, size: int) -> float:
-    """Return the largest sum of a gain and its modular score."""
-    use_wide_vectors()
-    top = -math.inf
-    for e in range(size):
-        top = larger(top, gains[e] + modular_scores[e])
-    return top
+def open_problem(
+    workspace: Workspace, x: Memory, targets: Memory, mask: Flags, problem: int
+) -> None:
+    """Point the workspace at a problem's vectors, and list its unmasked candidates."""
+    use_no_vectors()
+    width, unmasked, first = 0, workspace.unmasked, problem * workspace.mask_stride
+    for e in range(workspace.total_columns):
+        unmasked[width] = e
+        width += at(mask, first + e, 1) != 0
+    workspace.width = width
+    workspace.rows = width if workspace.masks_rows else workspace.total_rows
+    workspace.site_vectors = shifted(x, problem * workspace.x_stride)
+    workspace.row_vectors = shifted(targets, problem * workspace.targets_stride)
+
+
+@kernel
+def _read_all_numbers(
+    workspace: Workspace, scores: Memory, weights: Memory, scales: Memory, problem: int
+) -> int:
+    """Copy a problem's unmasked scores, weights and scales, and return whether all are valid."""
+    use_no_vectors()
+    columns, width = workspace.unmasked, workspace.width
+    rows = workspace.rows if address_of(workspace.row_weights) else 0
+    out, layout = workspace.modular_scores, workspace.scores_layout
+    is_valid = _read_numbers(scores, layout, problem, columns, width, 0.0, _LOWEST, out)
+    out, layout = workspace.gain_scales, workspace.scales_layout
+    is_valid &= _read_numbers(scales, layout, problem, columns, width, 1.0, 0.0, out)
+    out, layout = workspace.row_weights, workspace.weights_layout
+    is_valid &= _read_numbers(weights, layout, problem, workspace.row_ids, rows, 1.0, 0.0, out)
+    return is_valid
+
+
+@kernel
+def _read_numbers(
+    values: Memory,
+    layout: NumberLayout,
+    problem: int,
+    ids: Longs,
+    count: int,
+    default: float,
+    least: float,
+    out: Doubles,
+) -> int:
+    """Copy a problem's values at `ids`, or else `default`. Return whether all are in [least, ∞)."""
+    use_no_vectors()
+    if not address_of(values):
+        for j in range(count):
+            out[j] = default
+        return 1
+    singles, doubles = typed(values, np.float32), typed(values, np.float64)
+    first, is_float32, is_valid = problem * layout.stride, layout.is_float32, True
+    for j in range(count):
+        value = out[j] = singles[first + ids[j]] if is_float32 else doubles[first + ids[j]]
+        is_valid &= (value >= least) & (value < math.inf)
+    return is_valid

@@ -20,6 +20,7 @@ from torchsub.kernels.matrices import Dense
 from torchsub.kernels.points import Points, Sites
 from torchsub.kernels.rounding import ErrorBound
 from torchsub.kernels.sources import Rows
+from torchsub.kernels.traversals import Traversals
 
 sys.path.append(str(Path(__file__).parents[3] / "bench"))
 sys.path.append(str(Path(__file__).parents[2]))
@@ -42,10 +43,10 @@ def launch_variants(size, width, is_thorough):
 
     matrix = torch.ones(size, width)
     sparse, vectors = matrices.compressed(matrix), points(33, torch.float32, link=links.gaussian)
-    for objective in ("facility_location", "log_determinant"):
-        cuda.select_batch(
-            Problems(size, matrix[None].mT, None, None, None, "dot", None, 2, 1e-13, objective)
-        )
+    problems = Problems(size, matrix[None].mT, *[None] * 6, 2, 1e-13, "gaussian")
+    for objective in ("facility_location", "log_determinant", "mmr"):
+        cuda.select_batch(problems._replace(objective=objective))
+    cuda.assign_batch(problems._replace(indices=ids[None, :2]))
     cuda.gains(vectors, formulas.between, rows, None, None)
     cuda.fold(Dense(matrix), formulas.capped, True, rows, ids, None, numbers)
     cuda.entries(
@@ -70,6 +71,9 @@ def launch_variants(size, width, is_thorough):
     cuda.fold(
         matrices.compressed(matrix.double()), formulas.hazard, False, rows, ids, None, numbers
     )
+    for metric in (None, *map(metrics.lookup, ("jaccard", "chebyshev", "hamming")), *EXAMPLES):
+        square = torch.ones(1, width, width)
+        cuda.traverse_batch(Traversals(size, square, None, ids[None, :2], metric, 2, 1e-13))
     for metric in (*metrics.METRICS, *EXAMPLES):
         if metric.term and not metric.fast_path:  # each of these has kernels of its own
             cuda.entries(points(9, torch.float32, metric), rows, None)

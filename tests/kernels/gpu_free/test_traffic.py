@@ -84,14 +84,30 @@ def test_adaptive_waits_once_a_step_at_most(mock_gpu, size, candidates, short, l
     assert result.cost < 1.02 * exact.cost
 
 
-@pytest.mark.parametrize("objective", ["facility_location", "log_determinant"])
-def test_select_never_waits(mock_gpu, objective):
-    x, totals = torch.randn(3, 40, 8).to(mock_gpu), []
+# For each call, its Triton launches. It takes vectors, k and a number for each vector.
+OPERATORS = {
+    "facility location": (1, lambda x, k, v: ts.select(x, k, weights=v, scales=v, mask=v > 0.1)),
+    "log-determinant": (1, lambda x, k, v: ts.select(x, k, objective="log_determinant", ridge=0)),
+    "mmr": (1, lambda x, k, v: ts.select(x, k, objective="mmr", similarity="gaussian", scores=v)),
+    "assign": (2, lambda x, k, v: ts.assign(x, list(range(k)), weights=v, mask=v > 0.1)),
+    "farthest_first": (
+        1,
+        lambda x, k, v: ts.farthest_first(
+            x, k, "cosine", initial=[1], mask=v > 0.1, min_distance=0.1
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_an_operator_never_waits(mock_gpu, name):
+    (launches, call), totals = OPERATORS[name], []
+    x, numbers = torch.randn(3, 40, 8).half().to(mock_gpu), torch.rand(3, 40).to(mock_gpu)
     for k in (2, 2, 30):
         counts.clear()
-        ts.select(x, k, objective=objective)
-        totals.append(dict(counts))
-    assert totals[1] == totals[2] and not counts["waits"] and counts["triton"] == 1
+        call(x, k, numbers)
+        totals.append((counts["launches"], counts["triton"], counts["waits"]))
+    assert totals[1] == totals[2] == (counts["launches"], launches, 0)
 
 
 @pytest.fixture

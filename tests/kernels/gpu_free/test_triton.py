@@ -31,7 +31,11 @@ INTERPRETED = {
     "entries/test_metrics.py": "triton and (every_entry or within_their_bound)",
     "kernels/test_kernels.py": "triton",
     "kernels/test_float32_bounds.py": "triton",
-    "kernels/test_blocks.py test_select.py": "triton and (dot and not scales or nearest and 37)",
+    "kernels/test_blocks.py operators/test_select.py": (
+        "triton and (dot and not scales or nearest and 37)"
+    ),
+    "operators/test_select_options.py operators/test_batch_assign.py": "triton and not sparse",
+    "operators/test_farthest.py": "triton and kernel and (batches or exactly)",
 }
 # For each entry, the most instructions and the most in float64. Then the widest load, in bits.
 INSTRUCTION_LIMITS = {

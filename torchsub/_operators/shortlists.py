@@ -1,11 +1,8 @@
-"""Farthest-first traversal, the 2-approximation for the k-centre problem.
-
-The algorithm is from Gonzalez, "Clustering to Minimize the Maximum Intercluster Distance" (1985).
+"""Farthest-first traversal of one problem of any size and storage, in rounds.
 
 It has its own loop, and does not use `_runs/greedy.py`, because it maximizes no marginal gain. A
 greedy step sums a gain over all rows for each candidate. A step here needs only each point's
-distance to its nearest pick. The facility-location objective serves just to parse the input and to
-compute distances.
+distance to its nearest pick. A facility-location objective serves just to compute distances.
 
 The textbook loop reads all points once for each pick. This one makes the same picks in rounds: it
 takes as many as it can from a shortlist of the farthest points, then reads all points once.
@@ -15,21 +12,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ._entries.space import MetricLike, properties_of
-from ._methods.base import TIE
-from ._methods.problem import make_problem
-from ._objectives.base import oracle_of
-from ._objectives.facility import FacilityLocation
-from ._oracle.facility import FacilityPart
-from ._oracle.transfer import upload
-from .kernels.sources import Rows, accumulator_dtype
+from .._entries.space import MetricLike, properties_of
+from .._methods.base import TIE
+from .._oracle import reports
+from .._oracle.facility import FacilityPart
+from .._oracle.oracle import Oracle
+from .._oracle.transfer import upload
+from ..kernels.sources import Rows, accumulator_dtype
 
 
 @dataclass(frozen=True)
@@ -52,65 +48,53 @@ class FarthestTuning:
 FARTHEST = FarthestTuning()
 
 
-def farthest_first(
-    points: Any, k: int, metric: MetricLike = "euclidean", *, initial: Any = ()
-) -> Tensor:
-    """Pick k points, each the farthest from those before it. Return their (k,) int64 indices.
-
-    Under a true metric, the largest distance from a point to its nearest pick is then within
-    twice the least possible (Gonzalez, 1985). Outliers are picked first. Ties, to within
-    rounding, go to the lowest index, so without `initial` the first pick is point 0.
-
-    Examples:
-        >>> import torchsub as ts
-        >>> ts.farthest_first([[0], [1], [4], [9]], 3)
-        tensor([0, 3, 2])
-
-    Args:
-        points, metric: as for `FacilityLocation.from_points`.
-        initial: points already picked, given as in `maximize`. They do not count towards k.
-    """
-    oracle = oracle_of(FacilityLocation.from_points(points, metric=metric))
-    with oracle.call("picking") as progress:
-        problem = make_problem(oracle, k, None, initial)
-        part = oracle.parts[0][1]
-        assert isinstance(part, FacilityPart)
-        progress.total = problem.steps
-        tie = TIE[accumulator_dtype(oracle.device)]
-        ties = _TieTolerance(
-            tie, tie * FARTHEST.angular_tolerance * properties_of(metric).is_angular
-        )
-        picks: list[int] = []
-        new_picks = problem.initial.tolist()  # the picks that `distances` does not reflect yet
-        distances = np.full(oracle.shape[1], math.inf)  # to the nearest pick; −∞ marks a pick
-        while len(picks) < problem.steps:
-            ids = upload(np.array(new_picks, np.int64), oracle.device)
-            for place, _, assigned in part.assigned(ids) if new_picks else ():
-                np.minimum(distances[place], -assigned.best.cpu().numpy(), out=distances[place])
-            distances[new_picks] = -math.inf
-            new_picks = (
-                _pick_from_shortlist(part, distances, problem.steps - len(picks), ties)
-                if new_picks
-                else [0]
-            )
-            picks += new_picks
-            progress.advance(len(new_picks))
-        return torch.tensor(picks, dtype=torch.int64, device=oracle.device)
-
-
-class _TieTolerance(NamedTuple):
+class TieTolerance(NamedTuple):
     """The tolerances within which two distances count as equal, since rounding could part them."""
 
     relative: float
     absolute: float
+
+    @staticmethod
+    def of(metric: MetricLike, device: torch.device) -> TieTolerance:
+        tie = TIE[accumulator_dtype(device)]
+        is_angular = metric != "precomputed" and properties_of(metric).is_angular
+        return TieTolerance(tie, tie * FARTHEST.angular_tolerance * is_angular)
 
     def least_equal(self, distance: float) -> float:
         """Return the least distance that ties with `distance`, which may be infinite."""
         return distance * (1 - math.copysign(self.relative, distance)) - self.absolute
 
 
+def traverse(
+    oracle: Oracle, initial: list[int], k: int, min_distance: float, ties: TieTolerance
+) -> Tensor:
+    """Return up to k picks after `initial`, stopping once all points are within `min_distance`."""
+    part = reports.facility_part(oracle)
+    assert part is not None
+    picks, new_picks = list[int](), initial  # `distances` does not reflect the new picks yet
+    distances = np.full(oracle.shape[1], math.inf)  # to the nearest pick; −∞ marks a pick
+    with oracle.call("picking") as progress:
+        progress.total = k
+        while len(picks) < k:
+            ids = upload(np.array(new_picks, np.int64), oracle.device)
+            for place, _, assigned in part.assigned(ids) if new_picks else ():
+                np.minimum(distances[place], -assigned.best.cpu().numpy(), out=distances[place])
+            distances[new_picks] = -math.inf
+            # An unreachable pair has a finite distance here, over twice any other.
+            near_enough = min(min_distance, -part.unserved / 2)
+            if not new_picks:
+                new_picks = [0]
+            elif ties.least_equal(distances.max()) > near_enough:
+                new_picks = _pick_from_shortlist(part, distances, k - len(picks), near_enough, ties)
+            else:
+                break
+            picks += new_picks
+            progress.advance(len(new_picks))
+    return torch.tensor(picks, dtype=torch.int64, device=oracle.device)
+
+
 def _pick_from_shortlist(
-    part: FacilityPart, distances: ndarray, remaining: int, ties: _TieTolerance
+    part: FacilityPart, distances: ndarray, remaining: int, near_enough: float, ties: TieTolerance
 ) -> list[int]:
     """Return the next picks, at least one and at most `remaining`, reading only a shortlist.
 
@@ -127,8 +111,7 @@ def _pick_from_shortlist(
     max_outside = outside.max()
     max_outside_before = np.maximum.accumulate(outside)[ids]  # among the lower indices
     current, picks = distances[ids], list[int]()
-    while len(picks) < remaining and (top := current.max()) > -math.inf:
-        threshold = ties.least_equal(top)
+    while len(picks) < remaining and (threshold := ties.least_equal(current.max())) > near_enough:
         place = (current >= threshold).argmax()
         may_lose_tie = max_outside_before[place] >= threshold
         if may_lose_tie or current[place] < ties.least_equal(max_outside):
@@ -139,7 +122,7 @@ def _pick_from_shortlist(
     return picks
 
 
-def _shortlist(distances: ndarray, remaining: int, ties: _TieTolerance) -> ndarray:
+def _shortlist(distances: ndarray, remaining: int, ties: TieTolerance) -> ndarray:
     """Return the sorted indices of the farthest points. The next pick is always among them."""
     size = int(FARTHEST.shortlist_per_root * math.sqrt(len(distances)))
     size = min(max(size, FARTHEST.min_shortlist), FARTHEST.max_shortlist)

@@ -8,15 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from patching import tune
-from scipy.spatial.distance import cdist
-from sklearn.metrics.pairwise import cosine_similarity
+from plain_batches import SIMILARITIES, unmasked_matrix
 
 import torchsub as ts
-from torchsub import _select
 from torchsub._input import memory
 from torchsub._input.tuning import MEMORY
-
-SIMILARITIES = ["cosine", "dot", "gaussian", "precomputed"]
+from torchsub._operators import dispatch, one_at_a_time
 
 
 def expected(
@@ -30,22 +27,9 @@ def expected(
     objective="facility_location",
 ):
     """Return the reference picks for one problem, padded with −1."""
-    x = np.asarray(x, float)
-    unmasked = np.flatnonzero(
-        np.ones(x.shape[similarity == "precomputed"]) if mask is None else mask
-    )
+    matrix, _, unmasked = unmasked_matrix(x, similarity, bandwidth, targets, mask)
     if not len(unmasked):
         return [-1] * k
-    if similarity == "precomputed":
-        matrix = (x[unmasked] if x.shape[0] == x.shape[1] else x)[:, unmasked]
-    else:
-        rows, x = x[unmasked] if targets is None else np.asarray(targets, float), x[unmasked]
-        squares, spread = cdist(rows, x, "sqeuclidean"), cdist(x, x, "sqeuclidean").mean()
-        matrix = {
-            "cosine": lambda: cosine_similarity(rows, x),
-            "dot": lambda: rows @ x.T,
-            "gaussian": lambda: np.exp(-squares / ((bandwidth or 0) ** 2 or spread or 1)),
-        }[similarity]()
     if objective == "log_determinant":
         objective = ts.LogDeterminant(matrix, device="cpu")
     else:
@@ -59,8 +43,8 @@ def expected(
 @pytest.fixture
 def device(backend, monkeypatch):
     """Use the tested backend in `select` only: `expected` is slow in Triton's interpreter."""
-    choose = _select.choose(backend)
-    monkeypatch.setattr(_select, "choose", lambda device: choose)
+    choose = dispatch.choose(backend)
+    monkeypatch.setattr(dispatch, "choose", lambda device: choose)
     monkeypatch.delenv("TORCHSUB_BACKEND", raising=False)
     return backend
 
@@ -168,35 +152,15 @@ def test_threads_divide_the_batch_or_one_problem(count):
     assert ts.select(x, 200)[-1].tolist() == expected(x[-1], 200)
 
 
-@pytest.mark.parametrize("dynamic", [False, True])
-def test_inside_a_compiled_model(dynamic):
-    def prune(tokens, scores):
-        kept = ts.select(tokens * 2, tokens.shape[1] // 4, scores=scores, mask=scores > -1)
-        return tokens.gather(1, kept[..., None].expand(-1, -1, tokens.shape[2]))
-
-    compiled = torch.compile(prune, fullgraph=True, dynamic=dynamic, backend="aot_eager")
-    for size in (20, 28):
-        tokens, scores = torch.randn(3, size, 6).half().requires_grad_(), torch.rand(3, size)
-        out = compiled(tokens, scores)
-        assert torch.equal(out, prune(tokens, scores))
-        out.sum().backward()
-        assert tokens.grad.sum() == out.numel()
-
-
-def test_the_operator_is_well_formed():
-    arguments = torch.randn(2, 9, 3), 4, "facility_location", "dot", None, None, torch.rand(9), None
-    assert set(torch.library.opcheck(torch.ops.torchsub.select.default, arguments).values()) == {
-        "SUCCESS"
-    }
-
-
 @pytest.mark.parametrize("similarity", SIMILARITIES)
 def test_a_large_problem_goes_through_maximize(monkeypatch, similarity):
     x, scores = torch.rand(2, 30, 30), torch.rand(2, 30) / 9
     options = {"similarity": similarity, "scores": scores, "mask": scores > 0.02}
     direct, runs = ts.select(x, 6, **options), []
-    tune(monkeypatch, _select.SELECT, max_entries=100, brief_multiplications=0)
-    monkeypatch.setattr(_select, "maximize", lambda *a, **k: runs.append(1) or ts.maximize(*a, **k))
+    tune(monkeypatch, dispatch.SELECT, max_entries=100, brief_multiplications=0)
+    monkeypatch.setattr(
+        one_at_a_time, "maximize", lambda *a, **k: runs.append(1) or ts.maximize(*a, **k)
+    )
     assert torch.equal(ts.select(x, 6, **options), direct) and len(runs) == 2
 
 
@@ -204,7 +168,7 @@ def test_a_batch_too_large_for_memory_is_solved_in_chunks(monkeypatch):
     x = torch.randn(9, 100, 8)
     whole = ts.select(x, 5)
     monkeypatch.setenv("TORCHSUB_BACKEND", "torch")
-    tune(monkeypatch, _select.SELECT, brief_multiplications=0)
+    tune(monkeypatch, dispatch.SELECT, brief_multiplications=0)
     tune(monkeypatch, MEMORY, assumed_free_bytes=0)
     monkeypatch.setattr(memory, "free_bytes", lambda device: 0)
     assert torch.equal(ts.select(x, 5), whole)
@@ -235,9 +199,32 @@ ERRORS = {
     },
     "do not broadcast": {"x": torch.ones(2, 5, 3), "scores": torch.ones(3, 5)},
     "k=-1 is negative": {"k": -1},
-    "k must be an integer": {"k": 0.5},
+    "k must be an integer": {"k": 1.5},
     "needs similarity='gaussian'": {"bandwidth": 1},
     "similarity='rbf' is unknown": {"similarity": "rbf"},
+    r"weights\[1, 4\] is -1.0": {
+        "x": torch.ones(2, 5, 3),
+        "weights": with_bad_value(2, 5, value=-1),
+    },
+    r"weights\[4\] is nan": {"weights": with_bad_value(5)},
+    r"scales\[4\] is -1.0": {"scales": with_bad_value(5, value=-1), "objective": "log_determinant"},
+    r"scales\[4\] is inf": {"scales": with_bad_value(5, value=torch.inf)},
+    r"weights has shape \(5,\)": {"weights": torch.ones(5), "targets": torch.ones(2, 3)},
+    r"scales has shape \(4,\)": {"scales": [1, 2, 3, 4]},
+    "overflow float64: rescale the vectors or the weights": {"weights": [1e308] * 5},
+    "Leave weights out": {"objective": "log_determinant", "weights": torch.ones(5)},
+    "no gains to scale": {"objective": "mmr", "scores": torch.ones(5), "scales": torch.ones(5)},
+    "needs scores=": {"objective": "mmr"},
+    r"x\[4, 2\] is nan. Replace": {
+        "x": with_bad_value(5, 3),
+        "k": 1,
+        "objective": "mmr",
+        "scores": [5, 4, 3, 2, 1],
+    },
+    "needs objective='log_determinant'": {"ridge": 0.1},
+    "ridge=-1 must be at least 0": {"ridge": -1.0, "objective": "log_determinant"},
+    "needs objective='mmr'": {"diversity": 0.3},
+    "diversity=2 is out of range": {"diversity": 2, "objective": "mmr"},
     "mask has dtype torch.float32": {"mask": torch.ones(5)},
 }
 
