@@ -41,7 +41,7 @@ class SelectTuning:
     # all of them for each pick, and shortlists.py reads them less often, at a cost for each round.
     # On the CPU, the kernel also takes any number of points with few coordinates. Measured on the
     # CPU, and guessed for a GPU, where a shortlist means waiting.
-    max_cpu_coordinates: int = 1 << 18
+    max_cpu_coordinates: int = 1 << 20
     max_gpu_coordinates: int = 1 << 24
     few_coordinates: int = 8
 
