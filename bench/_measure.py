@@ -8,7 +8,7 @@ import platform
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +25,12 @@ def fastest(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     """Return each function's least time after a warm-up. They alternate, so noise affects all."""
     times = [[timed(work)[1] for work in works] for _ in range(rounds + 1)]
     return [min(column) for column in zip(*times[1:])]
+
+
+def in_bursts(works: Sequence[Callable[[], object]], calls: int, rounds: int = 10) -> list[float]:
+    """Return each function's least time. Each is called `calls` times in a row, as in a server."""
+    times = fastest(*(work for work in works for _ in range(calls)), rounds=rounds)
+    return [min(times[start : start + calls]) for start in range(0, len(times), calls)]
 
 
 def measured(work: Callable[[], T]) -> tuple[T, float, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import _data
 import numpy as np
 import torch
-from _measure import fastest, measured, timed
+from _measure import fastest, in_bursts, measured, timed
 from _report import Report, duration, megabytes, named, run, versus
 from numba.core import event
 
@@ -34,8 +34,7 @@ def reranking(report: Report) -> None:
             partial(ts.select, torch.from_numpy(x), 10, objective="log_determinant", scores=z),
             partial(pyversity.diversify, x, scores, 10, strategy="dpp"),
         )
-        times = fastest(*(work for work in works for _ in range(10)), rounds=10)
-        ours, theirs = min(times[:10]), min(times[10:])
+        ours, theirs = in_bursts(works, 10)
         detail = f"{1e3 * ours:.2f} ms against {1e3 * theirs:.2f} ms"
         report.check(f"log-determinant, 10 of {n}: speed-up", theirs / ours, low=3, detail=detail)
         work = f"`select` by log-determinant with scores, 10 of {n:,}"

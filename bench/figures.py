@@ -22,6 +22,8 @@ PUBLISHED = {  # in the order of the README's table
     "large_k": ["embeddings", "patches", "uber", "hard"],
     "robustness": ["drawn", "small_balls"],
     "small": ["batches", "cover", "cold"],
+    "operators": ["tokens", "mmr", "clouds", "duplicates"],
+    "pruning": ["dinov2"],
     "embeddings": ["reranking", "peers", "large", "farthest"],
     "peers": ["stored", "uber", "retail", "machine"],
     "gains": ["fused"],

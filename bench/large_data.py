@@ -1,10 +1,6 @@
 """Millions of embeddings in files, beside hierarchical SuperKMeans and the last release."""
 
 import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +10,7 @@ import _data
 import numpy as np
 import torch
 from _measure import timed, with_own_memory
+from _release import RELEASE, python, release
 from _report import Report, duration, megabytes, named, percent, rounded, run
 from large_k import EXACT, SEEDS, at_random, compile_for, cost, from_points, one_pass
 
@@ -22,7 +19,6 @@ from torchsub.datasets import open_vectors
 from torchsub.kernels.cpu.integer_products import VARIANTS, fastest_variant
 
 INSTRUCTIONS = VARIANTS[fastest_variant()].name
-RELEASE = "b911d2a"
 LOOSE_TOLERANCE = 0.15
 SAMPLED_ROWS = 50_000  # on which costs and the true recall are measured
 BOUND_ROWS = 1000  # that `least_cost` compares with all rows
@@ -54,15 +50,9 @@ def super_k_means(x: np.ndarray, k: int) -> np.ndarray:
 
 
 def release_picks(folder: Path) -> tuple[np.ndarray, float]:
-    """Return the picks and the seconds of the last release, which is taken from git's history."""
-    with tempfile.TemporaryDirectory() as copy:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE], cwd=Path(__file__).parents[1]
-        )
-        subprocess.run(["tar", "x", "-C", copy], input=archive, check=True)
-        Path(copy, "kernels").rename(Path(copy, "torchsub", "kernels"))
-        command = [sys.executable, "-c", _RELEASE_SCRIPT, str(folder.resolve())]
-        printed = subprocess.check_output(command, cwd=copy, env=os.environ | {"PYTHONPATH": copy})
+    """Return the picks and the seconds of the last release."""
+    with release() as copy:
+        printed = python(copy, _RELEASE_SCRIPT, str(folder.resolve())).communicate()[0]
     picks, seconds = json.loads(printed)
     return np.array(picks), seconds
 

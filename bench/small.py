@@ -6,14 +6,16 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import _data
 import numpy as np
 import torch
-from _measure import fastest, timed
+from _measure import fastest, in_bursts, timed
+from _release import CHECKOUT, RELEASE, python, release
 from _report import Report, duration, named, rounded, run, versus
 from torch import Tensor
 
@@ -56,12 +58,6 @@ def by_maximize(x: Tensor, k: int) -> Tensor:
     return ts.maximize(ts.FacilityLocation.from_points(x[0], device="cpu"), k).indices[None]
 
 
-def in_bursts(works: Sequence[Callable[[], object]], calls: int) -> list[float]:
-    """Return each function's least time. Each is called `calls` times in a row, as in a server."""
-    times = fastest(*(work for work in works for _ in range(calls)), rounds=4 if calls == 1 else 10)
-    return [min(times[start : start + calls]) for start in range(0, len(times), calls)]
-
-
 def batches(report: Report) -> None:
     vectors, rng = torch.from_numpy(_data.glosses()), np.random.default_rng(0)
     cases = [(ts.select, shape, least) for shape, least in BATCHES.items()]
@@ -69,7 +65,7 @@ def batches(report: Report) -> None:
         count = min(count, report.either(count, 4))
         x = vectors[rng.choice(len(vectors), (count, n))]
         works = partial(solve, x, k), partial(eager, x, k), partial(tuned, x, k)
-        ours, theirs, best = in_bursts(works, 1 if count > 1 else 10)
+        ours, theirs, best = in_bursts(works, 1, rounds=4) if count > 1 else in_bursts(works, 10)
         value_ratio = value(x, works[0]()) / value(x, works[1]())
         name = f"`{'select' if solve is ts.select else 'maximize'}`, {count} × {n} → {k}"
         detail = f"{value_ratio:.4f} of its value"
@@ -87,6 +83,40 @@ def batches(report: Report) -> None:
         if count > 1 and n == 576:
             others = f"a tuned torch loop: {duration(best)}"
             report.headline(f"{k} of {n} tokens, in a batch of {count}", duration(ours), others)
+
+
+# It prints the least time of a burst of calls, for each line that names a case.
+_TIMER = """
+import sys, timeit, torch, torchsub as ts
+cases = torch.load(sys.argv[1])
+for line in sys.stdin:
+    name, x, k = cases[int(line)]
+    build = lambda: ts.FacilityLocation.from_points(x[0], device="cpu")
+    timer = timeit.Timer(lambda: ts.select(x, k) if name == "select" else ts.maximize(build(), k))
+    print(min(timer.repeat(max(2, int(0.005 / timer.timeit(1))), 1)), flush=True)
+"""
+
+
+def since_release(report: Report) -> None:
+    """Time the rows of `batches` in two processes that take turns: this code, and the release."""
+    vectors, rng = torch.from_numpy(_data.glosses()), np.random.default_rng(0)
+    shapes = [*(("select", shape) for shape in BATCHES), ("maximize", (1, 576, 64))]
+    cases = [(name, vectors[rng.choice(len(vectors), (b, n))], k) for name, (b, n, k) in shapes]
+
+    def ask(process: Any, case: int) -> float:
+        print(case, file=process.stdin, flush=True)
+        seconds = float(process.stdout.readline())
+        time.sleep(0.02)  # until its idle threads stop spinning
+        return seconds
+
+    with release() as copy:
+        torch.save(cases, saved := str(copy / "cases.pt"))
+        with python(CHECKOUT, _TIMER, saved) as new, python(copy, _TIMER, saved) as old:
+            for case, (name, shape) in enumerate(shapes):
+                rounds = [(ask(new, case), ask(old, case)) for _ in range(report.either(60, 2))]
+                ours, theirs = np.min(rounds, 0)
+                detail = f"{1e3 * ours:.3g} ms against {1e3 * theirs:.3g} ms"
+                report.check(f"{name} {shape} / {RELEASE}", ours / theirs, high=1.15, detail=detail)
 
 
 def heap_cover(sets: list[set[int]], rows: int) -> list[int]:
@@ -150,4 +180,4 @@ def cold(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    run(named(batches, cover, cold), __doc__)
+    run(named(batches, since_release, cover, cold), __doc__)
