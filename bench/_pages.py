@@ -14,7 +14,7 @@ Tables = dict[str, list[TableRow]]
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 LIBRARIES = (
     "numba numpy scipy scikit-learn apricot-select submodlib-py pyversity kmedoids faiss-cpu "
-    "superkmeans semhash"
+    "superkmeans semhash fpsample"
 )
 
 

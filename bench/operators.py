@@ -106,7 +106,7 @@ def clouds(report: Report) -> None:
         works = [partial(ts.farthest_first, points, k), partial(_torch_traversal, points, k)]
         agreement = float((works[0]() == works[1]()).double().mean())  # float32 decides some ties
         peers = [partial(each, method, points.numpy(), k) for method in methods]
-        ours, in_torch, *others = fastest(*works, *peers, rounds=20 if k < 1000 else 2)
+        ours, in_torch, *others = in_bursts([*works, *peers], *((3, 10) if k < 1000 else (1, 2)))
         work = f"`farthest_first`, {shape[0]} × {shape[1]:,} × 3 → {k:,}"
         for peer, theirs, least in zip(
             ("a torch loop", "fpsample"), (in_torch, min(others)), targets

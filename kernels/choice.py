@@ -22,6 +22,8 @@ def choose(device: torch.device, formula: Formula = identity) -> Backend:
     The environment variable TORCHSUB_BACKEND overrides the choice, on devices that it can run on.
     """
     name = os.environ.get("TORCHSUB_BACKEND")
+    if not name and formula is identity:  # the usual case, decided quickly for small problems
+        return _BACKENDS[_fastest(device)]
     if name and name not in _BACKENDS:
         raise ValueError(f"TORCHSUB_BACKEND={name!r} is unknown. Use one of {list(_BACKENDS)}.")
     if not name or (name == "numba" and device.type != "cpu"):

@@ -157,6 +157,8 @@ class Source(ABC):
         top = torch.full(
             (rows,), self.highest_entry, dtype=accumulator_dtype(self.device), device=self.device
         )
+        if cap is None and not self.highest_entry:  # A distance of 0 has no rounding error.
+            return top
         return self.error_bound().reached(top if cap is None else top.minimum(cap))
 
     def width(self, candidates: Tensor | None) -> int:

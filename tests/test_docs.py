@@ -7,7 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import torchsub
 from torchsub import datasets, sklearn
@@ -51,6 +53,15 @@ def test_code_samples_run(page, tmp_path, monkeypatch):
     one_rank = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
     environment = {**os.environ, **one_rank, "GLOO_SOCKET_IFNAME": loopback}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+
+
+def test_the_re_ranking_recipe_shows_no_duplicates(data_file):
+    code = next(code for code in samples(ROOT / "docs" / "index.md") if "def rerank" in code)
+    exec(code, names := {"torch": torch, "ts": torchsub, "embeddings": torch.randn(200, 128)})
+    glosses = torch.from_numpy(np.load(data_file("wordnet/embeddings-int8.npy"))[::40]).float()
+    stored = torch.cat([glosses, glosses])
+    for query in glosses[:100]:
+        assert len(stored[names["rerank"](stored, query)].unique(dim=0)) == 10
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -64,12 +64,13 @@ def select(problems: Problems) -> Tensor:
     The first rule that applies decides. Afterwards, the caller also passes to the general code any
     log-determinant problem that the kernel has marked as `ILL_CONDITIONED`.
     """
-    if has_sparse(problems.x, problems.targets):
+    x = problems.x
+    if has_sparse(x, problems.targets):
         return in_chunks(one_at_a_time.select, problems, 1)
     if _is_brief(problems):
-        return choose(problems.x.device).select(problems)
+        return choose(x.device).select(problems)
     with public_call("selecting"):
-        kernels = choose(problems.x.device)
+        kernels = choose(x.device)
         if _is_too_large(problems, kernels):
             return in_chunks(one_at_a_time.select, problems, 1)
         if _stores_only_factor(problems, kernels) and problems.similarity == "precomputed":

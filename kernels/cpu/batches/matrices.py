@@ -40,6 +40,10 @@ MODE = 0  # of `block_sums`
 WIDTH = 0  # of a panel
 EPSILON = 0.0  # the machine epsilon of NUMBER
 
+# So many vectors are measured, and then scaled. More read memory in longer runs, but may no longer
+# be in the cache for the second step. Guessed.
+_GROUP = 128
+
 
 def copy_entries(workspace: Workspace) -> int:
     """Copy the unmasked part of a precomputed matrix, and return whether it is usable.
@@ -76,25 +80,24 @@ def scale_vectors(workspace: Workspace) -> int:
         count = workspace.rows if is_rows else workspace.width
         scales = workspace.row_scales if is_rows else workspace.site_scales
         out = typed(workspace.scaled_rows if is_rows else workspace.scaled_sites, NUMBER)
-        length = math.sqrt(workspace.squared_bandwidth) if KIND == GAUSSIAN else 0.0
-        for i in range(count if KIND == DOT else 0):
-            vector = untyped(shifted(vectors, ids[i] * size))
-            norm = math.sqrt(product(vector, vector, size))
-            if not norm < math.inf:
-                return 0
-            length = maximum(length, norm)
-        if KIND == DOT:
-            workspace.entry_scale *= (length or 1.0) ** (1 + workspace.is_symmetric)
-        for i in range(count):
-            vector = untyped(shifted(vectors, ids[i] * size))
-            if KIND != DOT:
-                norm = math.sqrt(product(vector, vector, size))
-                if not norm < math.inf:
+        # The norms of a group come first. A short group is then still in the cache to be scaled.
+        group, largest = maximum(count, 1) if KIND == DOT else _GROUP, 0.0
+        for first in range(0, count, group):
+            for i in range(first, minimum(first + group, count)):
+                vector = untyped(shifted(vectors, ids[i] * size))
+                scales[i] = math.sqrt(product(vector, vector, size))
+                if not scales[i] < math.inf:
                     return 0
-                length = norm if KIND == COSINE else length
-            scales[i], target = 1 / length if length else 0.0, untyped(shifted(out, i * step))
-            largest = rescale(vector, workspace.centre, scales[i], size, target)
-            max_coordinate = maximum(max_coordinate, largest)
+                largest = maximum(largest, scales[i])
+            common = largest if KIND == DOT else math.sqrt(workspace.squared_bandwidth)
+            for i in range(first, minimum(first + group, count)):
+                length = scales[i] if KIND == COSINE else common
+                scales[i], target = 1 / length if length else 0.0, untyped(shifted(out, i * step))
+                vector = untyped(shifted(vectors, ids[i] * size))
+                coordinate = rescale(vector, workspace.centre, scales[i], size, target)
+                max_coordinate = maximum(max_coordinate, coordinate)
+        if KIND == DOT:
+            workspace.entry_scale *= (largest or 1.0) ** (1 + workspace.is_symmetric)
     # Each addition may lose half of EPSILON. For a Gaussian, rounding the scaled coordinates also
     # changes the distances, in proportion to the largest coordinate.
     additions = (size if size < SUM_BLOCK else SUM_BLOCK) + size / SUM_BLOCK

@@ -88,10 +88,10 @@ class PlanCache(threading.local):
             self.plan = plan
 
 
-def vectors(problems: Problems, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Return the candidates, the rows and the mask, in the form that the kernels read."""
+def vectors(problems: Problems, dtype: torch.dtype) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Return `x`, `targets` and `mask`, in the form that the kernels read."""
     x, targets, mask = _contiguous(problems.x, dtype), problems.targets, problems.mask
-    targets = x if targets is None else _contiguous(targets, dtype)
+    targets = None if targets is None else _contiguous(targets, dtype)
     return x, targets, None if mask is None else mask.contiguous()
 
 
@@ -150,9 +150,9 @@ def _configure(workspace: Workspace, problems: Problems, needs: Needs) -> None:
     workspace.ridge, workspace.diversity = problems.ridge, problems.diversity
     workspace.bandwidth = problems.bandwidth or 0.0
     workspace.least_similarity = problems.least_similarity
-    itemsize, targets = needs.variant.stored.itemsize, problems.targets
+    itemsize = needs.variant.stored.itemsize
     workspace.x_stride = _stride(problems.x) * itemsize
-    workspace.targets_stride = _stride(problems.x if targets is None else targets) * itemsize
+    workspace.targets_stride = _stride(problems.targets) * itemsize
     workspace.mask_stride = _stride(problems.mask)
     workspace.indices_stride = _stride(problems.indices)
     for name in ("scores", "weights", "scales"):

@@ -83,7 +83,9 @@ def open_problem(
     workspace.width = width
     workspace.rows = width if workspace.masks_rows else workspace.total_rows
     workspace.site_vectors = shifted(x, problem * workspace.x_stride)
-    workspace.row_vectors = shifted(targets, problem * workspace.targets_stride)
+    workspace.row_vectors = workspace.site_vectors
+    if address_of(targets):
+        workspace.row_vectors = shifted(targets, problem * workspace.targets_stride)
 
 
 @kernel
