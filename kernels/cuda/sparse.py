@@ -63,10 +63,10 @@ def gains(
 def _fixed_point_multiplier(source: Sparse, formula: Formula, rows: Rows) -> Tensor:
     """Return, as (1,), a power of two that scales the largest possible gain to just below 2⁶².
 
-    No column's sum can exceed the sum of the rows' largest terms.
+    No column's sum can exceed the sum of the rows' largest terms, in magnitude.
     """
     row_maxima = torch.zeros(rows.size, dtype=torch.float64, device=source.device)
-    fold(source, formula, True, rows, None, None, row_maxima)
+    fold(source, formula, True, rows, None, None, row_maxima, of_magnitudes=True)
     bound = row_maxima.sum() if rows.weight is None else (row_maxima * rows.weight.abs()).sum()
     exponent = torch.frexp(bound.clamp(min=2.0**-900)).exponent.long()
     # Build 2^(62 − exponent) from its bit pattern, which is exact.
@@ -81,12 +81,13 @@ def fold(
     candidates: Tensor | None,
     scale: Tensor | None,
     out: Tensor,
+    of_magnitudes: bool = False,
 ) -> None:
     """Do `Backend.fold`. Columns outside `candidates` get a scale of 0, and are skipped."""
     if candidates is not None:
         scale = column_factors(source, candidates, scale)
     given = optional_vectors(source.device, rows, None, scale, torch.float64)
-    arguments = *_arrays(source), *given, out, rows.size
+    arguments = *_arrays(source), *given, out, rows.size, int(of_magnitudes)
     programs, function = triton.cdiv(rows.size, _ROWS.value), device_function(formula)
     launch(fold_rows, programs, source.device, *arguments, FORMULA=function, LARGEST=largest)
 
@@ -189,6 +190,7 @@ def fold_rows(
     present: tl.int64,
     out_ptr: tl.tensor,
     size: tl.int64,
+    of_magnitudes: tl.int64,
     FORMULA: tl.constexpr,
     LARGEST: tl.constexpr,
 ) -> None:
@@ -208,5 +210,8 @@ def fold_rows(
         scale = numbers_at(scale_ptr, columns, inside, present & EXTRA, 1.0)
         inside &= scale != 0
         x = tl.load(values_ptr + first + steps, inside, 0.0).to(tl.float64)
-        total = reduce_tile(total, scale * FORMULA(x, a, b), inside, LARGEST)
+        terms = scale * FORMULA(x, a, b)
+        total = reduce_tile(
+            total, tl.where(of_magnitudes != 0, tl.abs(terms), terms), inside, LARGEST
+        )
     tl.store(out_ptr + positions, total, is_row)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from conftest import INTERPRETING
 from patching import tune
 from scipy.spatial.distance import cdist
 
@@ -131,7 +130,7 @@ def compare(rng, source, truth, formula, sampled):
 def test_every_source(backend, name):
     rng, (make, options) = np.random.default_rng(0), SOURCES[name]
     cases = [((67, 3), 2), ((5, 131), 3), ((1, 1), 0), ((70, 67), 1), ((33, 35), 0)]
-    for shape, sampled in cases[: 2 if INTERPRETING else None]:
+    for shape, sampled in cases:
         compare(rng, *make(rng, shape, backend, **options), formulas.between, sampled)
 
 
@@ -198,6 +197,11 @@ def test_sparse_sums_keep_small_gains_beside_huge_ones(backend):
     source = matrices.parse("m", scipy.sparse.csr_array([[1e15, 0], [0, 1.1]])).data.to(backend)
     gains = choose(backend).gains(source, formulas.excess, Rows(2))
     assert gains.tolist() == pytest.approx([1e15, 1.1], rel=1e-12)
+
+
+def test_sparse_sums_of_negative_terms(backend):
+    source = matrices.parse("m", scipy.sparse.csr_array([[-59.0, 0], [-3, -0.5]])).data.to(backend)
+    assert choose(backend).gains(source, formulas.identity, Rows(2)).tolist() == [-62, -0.5]
 
 
 @pytest.mark.parametrize("make", [dense, sparse])
