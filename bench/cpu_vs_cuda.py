@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,7 @@ import torch
 from _kernel_rates import rates
 from _measure import OUT, fastest, machine, measured, save, table
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchsub as ts
 
@@ -63,40 +65,64 @@ def run(build: Build, method: Any, device: str) -> tuple[list[int], dict[str, fl
     return result.indices.tolist(), {f"{device} {name}": value for name, value in figures.items()}
 
 
-def calls(scale: float, devices: list[str]) -> list[dict[str, Any]]:
-    """Time `select` and large k. Sampled picks differ between devices, so costs are compared."""
-    rng, rows = np.random.default_rng(1), list[dict[str, Any]]()
-    tokens = torch.from_numpy(rng.normal(size=(max(1, int(32 * scale)), 576, 256)).astype("f4"))
-    size = max(2100, int(100_000 * scale))
-    points = (rng.normal(size=(size, 12)) @ rng.normal(size=(12, 256))).astype(np.float32)
+# Each takes a batch of tokens in half precision, and a score for each token.
+OPERATORS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "select": lambda x, scores: ts.select(x, 64),
+    "select, weighted": lambda x, scores: ts.select(x, 64, weights=scores, scales=1 + scores),
+    "log-determinant": lambda x, scores: ts.select(x, 64, objective="log_determinant"),
+    "MMR": lambda x, scores: ts.select(x, 64, objective="mmr", scores=scores),
+    "assign": lambda x, scores: ts.assign(x, list(range(64))).places,
+    "farthest_first, 3 coordinates": lambda x, scores: ts.farthest_first(x[..., :3], 64),
+}
 
-    def large(device: str) -> ts.Result:
-        objective = ts.FacilityLocation.from_points(points, device=device)
-        return ts.maximize(objective, size // 10, method=ts.Adaptive(), seed=0)
 
-    for objective in ("facility_location", "log_determinant"):
-        works = [partial(_selected, tokens.to(device), objective) for device in devices]
+def _listed(operator: Callable[[Tensor, Tensor], Tensor], x: Tensor, scores: Tensor) -> list[Any]:
+    return operator(x, scores).tolist()  # This waits for the device.
+
+
+def operators(scale: float, devices: list[str]) -> list[dict[str, Any]]:
+    rng, rows = np.random.default_rng(1), []
+    tokens = torch.from_numpy(rng.normal(size=(max(1, int(32 * scale)), 576, 1024))).half()
+    scores = torch.from_numpy(rng.random(tokens.shape[:2]))
+    for name, operator in OPERATORS.items():
+        works = [partial(_listed, operator, tokens.to(d), scores.to(d)) for d in devices]
         times = {f"{d} s": t for d, t in zip(devices, fastest(*works, rounds=3))}
         same = works[0]() == works[1]() if "cuda" in devices else "not measured"
-        rows.append(
-            {
-                "problem": f"select, {len(tokens)} × 576 → 64",
-                "method": objective,
-                **times,
-                "same picks": same,
-            }
-        )
-    costs = {f"{device} cost": large(device).cost for device in devices}
-    runs = [partial(large, device) for device in devices]
-    times = {f"{d} s": t for d, t in zip(devices, fastest(*runs, rounds=1))}
-    return [
-        *rows,
-        {"problem": f"{size // 10} of {size} vectors", "method": "large k", **times, **costs},
-    ]
+        problem = f"{len(tokens)} × 576 × 1,024 → 64"
+        rows.append({"problem": problem, "method": name, **times, "same picks": same})
+    return rows
 
 
-def _selected(tokens: torch.Tensor, objective: str) -> list[Any]:
-    return ts.select(tokens, 64, objective=objective).tolist()
+def curation(scale: float, devices: list[str]) -> list[dict[str, Any]]:
+    """Time the calls for large data. Their sampled results differ, so a figure of each is shown."""
+    rng, size = np.random.default_rng(1), max(2100, int(100_000 * scale))
+    points = (rng.normal(size=(size, 12)) @ rng.normal(size=(12, 256))).astype(np.float32)
+    labels, k, rows = rng.integers(0, 10, size), size // 10, []
+
+    def large(x: Tensor, **options: Any) -> ts.Result:
+        objective = ts.FacilityLocation.from_points(x, device=x.device, **options)
+        return ts.maximize(objective, k, method=ts.Adaptive(), seed=0)
+
+    def assigned(x: Tensor) -> float:
+        result = ts.evaluate(ts.FacilityLocation.from_points(x, device=x.device), range(k))
+        return result.assign(recall=0.9).recall
+
+    def kept(x: Tensor) -> int:
+        with mock.patch("torch.cuda.is_available", lambda: x.is_cuda):  # It has no `device=`.
+            return len(ts.deduplicate(x, 0.9, seed=0).keep)
+
+    calls: dict[str, Callable[[Tensor], Any]] = {
+        "large k: cost": lambda x: large(x).cost,
+        "in ten groups: cost": lambda x: large(x, groups=labels).cost,
+        "assign: recall": assigned,
+        "deduplicate: rows kept": kept,
+    }
+    for name, call in calls.items():
+        works = [partial(call, torch.from_numpy(points).to(device)) for device in devices]
+        figures = {f"{d} figure": work() for d, work in zip(devices, works)}
+        times = {f"{d} s": t for d, t in zip(devices, fastest(*works, rounds=1))}
+        rows.append({"problem": f"{k} of {size} vectors", "method": name, **times, **figures})
+    return rows
 
 
 def main() -> None:
@@ -111,7 +137,7 @@ def main() -> None:
             picks, figures = zip(*(run(build, method, device) for device in devices))
             rows.append({"problem": name, "method": label, **figures[0], **figures[-1]})
             rows[-1]["same picks"] = picks[0] == picks[1] if "cuda" in devices else "not measured"
-    rows += calls(scale, devices)
+    rows += operators(scale, devices) + curation(scale, devices)
     last = f"cuda:{torch.cuda.current_device()}" if "cuda" in devices else "cpu"
     kernels = rates(torch.device(last), scale)
     print(machine(), gpu, table(rows), f"\nKernels on {devices[-1]}", table(kernels), sep="\n")

@@ -2,7 +2,7 @@
 
 The similarities are computed in plain torch, with no wait for the device. Raising an error would
 need a wait, so a problem that holds NaN, infinity or a negative weight is only marked as invalid.
-`batch_reference.py` and `cuda/batches.py` solve the problems from these tables.
+`batch_reference.py` and `cuda/batches/` solve the problems from these tables.
 """
 
 from __future__ import annotations
@@ -131,7 +131,8 @@ def embedded(problems: Problems, mask: Tensor) -> tuple[Tensor, Tensor]:
     sides = [torch.where(mask[..., None], problems.x.to(dtype), 0)]
     sides += [] if problems.targets is None else [problems.targets.to(dtype)]
     if problems.similarity == "cosine":
-        sides = [torch.nn.functional.normalize(side, dim=-1, eps=1e-300) for side in sides]
+        tiny = torch.finfo(dtype).tiny
+        sides = [torch.nn.functional.normalize(side, dim=-1, eps=tiny) for side in sides]
     if problems.similarity == "gaussian":
         count = mask.sum(1).clamp(min=1)[:, None, None]
         centre = sides[0].sum(1, keepdim=True) / count

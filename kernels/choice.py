@@ -28,7 +28,7 @@ def choose(device: torch.device, formula: Formula = identity) -> Backend:
         raise ValueError(f"TORCHSUB_BACKEND={name!r} is unknown. Use one of {list(_BACKENDS)}.")
     if not name or (name == "numba" and device.type != "cpu"):
         name = _fastest(device)
-    if name == "triton" and device.type == "cpu" and not os.environ.get("TRITON_INTERPRET"):
+    if name == "triton" and device.type == "cpu":
         name = _fastest(device)  # a GPU's inputs are checked on the host before they are copied
     if name != "torch" and not is_compilable(formula):
         name = fall_back_to_torch("a Python callable cannot be compiled into the fused kernels")

@@ -34,6 +34,13 @@ class GpuGreedyTuning:
     # most the second multiple of its last count. Both trade wasted rounds for waits. Guessed.
     retry_factor: int = 2
     max_retry_growth: int = 4
+    # If a pick took more rounds than this, the shortlist grows, up to this size. A longer one
+    # decides more ties in one round, but needs more float64 arithmetic in every round. Guessed.
+    max_rounds_per_pick: float = 1.5
+    max_shortlist: int = 1024
+    # A tie that only Python can decide costs two passes. With more than one in so many steps,
+    # Python takes all steps. A larger value gives up the device's loop sooner. Guessed.
+    steps_per_tie: int = 16
 
 
 GPU_GREEDY = GpuGreedyTuning()

@@ -25,8 +25,7 @@ How to add a metric
 3. tests/entries/test_metrics.py compares every entry with SciPy's `cdist` of the same name, on
    every backend. If SciPy has no such metric, add a plain formula to `REFERENCES` there. Run:
 
-       pytest tests/entries/test_metrics.py -k "chi2 or documented" -m ""  # torch, Numba, mock GPU
-       TRITON_INTERPRET=1 pytest tests/entries/test_metrics.py -k chi2     # Triton, without a GPU
+       pytest tests/entries/test_metrics.py -k "chi2 or documented" -m ""  # it needs no GPU
 
 The functions must keep to what all three backends accept:
 

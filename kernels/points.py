@@ -6,7 +6,7 @@ import copy
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -219,6 +219,10 @@ class Points(Source):
         )
         other.derived = self.derived
         return other
+
+    def resident_float64(self) -> Points:
+        """Return the entries of `as_float64` from points that are all on the device."""
+        return cast(Points, self.as_float64())
 
     def unrounded(self) -> tuple[Tensor, Tensor, Metric] | None:
         return self.points, self.sites.points, self.metric

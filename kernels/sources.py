@@ -30,6 +30,16 @@ def accumulator_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def has_fast_float64(device: torch.device) -> bool:
+    """Return whether a GPU has a data-centre chip, on which float64 runs at half float32's rate.
+
+    Among NVIDIA's, those have the capabilities 6.0 to 10.0 that end in 0. The others run at 1/32
+    of it or less.
+    """
+    major, minor = torch.cuda.get_device_capability(device) if device.type == "cuda" else (0, 0)
+    return 6 <= major <= 10 and not minor
+
+
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy a host tensor to `device` without waiting. On CUDA that needs pinned memory."""
     if device.type == "cuda":

@@ -14,24 +14,43 @@ from patching import tune
 from torchsub._methods.tuning import DISPATCH, RACE, SEARCH
 from torchsub.kernels import loading
 
-INTERPRETING = os.environ.get("TRITON_INTERPRET") == "1"
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 BACKENDS = [
     "numba",
     "torch",
     pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU]),
     pytest.param("mock", marks=pytest.mark.mock_gpu),
+    pytest.param("ptx", marks=pytest.mark.ptx),
 ]
+
+# Executing PTX is slow, so the tests on that backend are only those whose ids start like this.
+# TORCHSUB_PTX=all runs the others too, some of which take minutes.
+ON_PTX = (
+    "tests/kernels/",
+    "tests/operators/",
+    "tests/entries/test_metrics.py::test_every_entry",
+    "tests/entries/test_unreachable.py",
+    "tests/objectives/test_groups.py::test_exact_greedy",
+    "tests/objectives/test_objectives.py",
+    "tests/runs/test_properties.py",
+)
 
 settings.register_profile(
     "quick",
-    max_examples=int(os.environ.get("TORCHSUB_EXAMPLES", 3 if INTERPRETING else 20)),
+    max_examples=int(os.environ.get("TORCHSUB_EXAMPLES", 20)),
     derandomize=True,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    if os.environ.get("TORCHSUB_PTX") != "all":
+        items[:] = [
+            i for i in items if not i.get_closest_marker("ptx") or i.nodeid.startswith(ON_PTX)
+        ]
 
 
 @pytest.fixture(autouse=True)
@@ -48,35 +67,41 @@ def _on_the_cpu_by_default(request, monkeypatch):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
-@pytest.fixture(params=["triton"] if INTERPRETING else BACKENDS)
+@pytest.fixture(params=BACKENDS)
 def backend(request, _on_the_cpu_by_default, monkeypatch):
-    """Make new objectives use one backend, and return its device.
-
-    Under TRITON_INTERPRET=1 that is the Triton kernels, on CPU tensors.
-    """
+    """Make new objectives use one backend, and return its device."""
     if request.param == "cuda":
         return torch.device("cuda", torch.cuda.current_device())
-    if request.param == "mock":
-        return request.getfixturevalue("mock_gpu")
-    if request.param == "triton":
-        import addresses
-
-        addresses.check_addresses(monkeypatch)
-        monkeypatch.setattr("torchsub.kernels.cuda.float32_bounds.RUN", addresses.SHORT_RUN)
-        # Here a kernel that fails must not be replaced by plain torch.
-        monkeypatch.setattr("torchsub.kernels.cuda.launch.LaunchError", AssertionError)
+    if request.param in ("mock", "ptx"):
+        return request.getfixturevalue(f"{request.param}_gpu")
     monkeypatch.setenv("TORCHSUB_BACKEND", request.param)
     return torch.device("cpu")
 
 
 @pytest.fixture
-def mock_gpu(_on_the_cpu_by_default, monkeypatch):
-    """Run the test on the simulated GPU of `mock_device.py`, and return that device."""
-    pytest.importorskip("triton", reason="Triton is not installed")
-    import mock_device
+def mock_gpu(_simulated_gpu, monkeypatch):
+    """Run the test on a simulated GPU whose kernels' values come from plain torch."""
     import mock_kernels
 
     mock_kernels.install(monkeypatch)
+    return _simulated_gpu
+
+
+@pytest.fixture
+def ptx_gpu(_simulated_gpu, monkeypatch):
+    """Run the test on a simulated GPU that executes the compiled kernels, as `ptx/` describes."""
+    from ptx import device
+
+    device.install(monkeypatch)
+    return _simulated_gpu
+
+
+@pytest.fixture
+def _simulated_gpu(_on_the_cpu_by_default, monkeypatch):
+    """Return a device of `mock_device.py`."""
+    pytest.importorskip("triton", reason="Triton is not installed")
+    import mock_device
+
     loading.load.cache_clear()  # a loaded backend keeps the functions that it was loaded with
     with mock_device.two_gpus(monkeypatch) as device:
         yield device

@@ -5,6 +5,7 @@ that would launch a kernel, or make the host wait for the device.
 """
 
 import threading
+import weakref
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 
@@ -13,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 HOST = torch.device("cpu")
 counts = Counter()  # of "waits", of all "launches", and of the "triton" launches among them
+memory = Counter()  # the bytes "in use" by tensors that operations have returned, and their "peak"
 # On CUDA these operations make the host wait, since it needs a value or the result's size.
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "is_nonzero", "bincount"}
 _WAITING |= {"_unique2", "unique_consecutive", "_linalg_check_errors"}
@@ -129,9 +131,17 @@ def _dispatch(operation, arguments, options):
             arguments[0].as_strided_(out.shape, out.stride(), out.storage_offset())
     if target == HOST:
         return out
+    if not operation.is_view and name != "_unsafe_view":
+        map_tensors(lambda t: id(t) in on_gpu or _count_allocation(t.untyped_storage()), out)
     return map_tensors(
         lambda t: on_gpu[id(t)] if id(t) in on_gpu else MockGpuTensor(t, target), out
     )
+
+
+def _count_allocation(storage):
+    memory["in use"] += storage.nbytes()
+    memory["peak"] = max(memory["peak"], memory["in use"])
+    weakref.finalize(storage, memory.subtract, {"in use": storage.nbytes()})
 
 
 def _check_and_count_waits(name, arguments, options, target, devices, on_host):
@@ -182,6 +192,7 @@ def two_gpus(monkeypatch):
         "_lazy_init": None,
         "is_available": True,
         "is_bf16_supported": True,
+        "is_current_stream_capturing": False,
         "device_count": 2,
         "current_device": 1,
         "get_device_capability": (8, 0),

@@ -1,7 +1,7 @@
 """Replacements for the Triton kernels on the mock GPU.
 
 The real launchers run, and their arguments are checked. The values then come from plain torch and
-NumPy. The kernels' own values are checked in Triton's interpreter, which is far slower.
+NumPy. The kernels' own values are checked by executing them with `ptx/`, which is far slower.
 """
 
 import copy
@@ -27,7 +27,7 @@ def install(monkeypatch):
         (dense, "entries", _entries),
         (dense, "block_entries", reference.block_entries),
         (sparse, "gains", reference.gains),
-        (sparse, "fold", reference.fold),
+        (sparse, "fold", _sparse_fold),
         (float32_bounds, "pack", _pack),
         (float32_bounds, "sums", _sums),
         (shortlist, "update_shortlist", _update_shortlist),
@@ -54,10 +54,10 @@ def _start(function, programs, *arguments, **constants):
 def _with_values(launcher, values):
     """Return a function that calls `launcher`, and fills its output by calling `values`."""
 
-    def call(*arguments):
-        out = launcher(*arguments)
+    def call(*arguments, **options):
+        out = launcher(*arguments, **options)
         with _disable_current_modes():
-            expected = values(*map(_on_host, arguments))
+            expected = values(*map(_on_host, arguments), **options)
             pairs = zip(out, expected) if isinstance(out, tuple) else [(out, expected)]
             for result, wanted in pairs if out is not None else ():
                 assert (result.shape, result.dtype) == (wanted.shape, wanted.dtype)
@@ -84,6 +84,11 @@ def _gains(source, formula, rows, candidates, mask, count=None):
         rows = Rows(int(count), *(vector[: int(count)] for vector in rows[1:]))
     gains = reference.gains(source, formula, rows, candidates, mask)
     return gains if mask is None else gains * mask
+
+
+def _sparse_fold(source, formula, *others, of_magnitudes=False):
+    if not of_magnitudes:  # Those serve only to scale the kernel's own sums.
+        reference.fold(source, formula, *others)
 
 
 def _entries(source, rows, candidates, dtype=None):
@@ -116,8 +121,8 @@ def _as_numpy(state):
     return state._make(each.numpy() if torch.is_tensor(each) else each for each in state)
 
 
-def _update_shortlist(state, decreases, changed):
-    state = _as_numpy(state)
+def _update_shortlist(tensors, decreases, changed, size):
+    state = _as_numpy(tensors)
     counters, mask, bounds = state.counters, state.mask, state.bounds
     if state.class_count:
         mask &= (state.room[state.classes] > 0).all(1)
@@ -125,30 +130,42 @@ def _update_shortlist(state, decreases, changed):
         mask &= [math.fsum([*paid, price]) <= budget for price in prices]
     bounds -= state.reals[shortlist.DECREASE_FACTOR.value] * decreases.numpy()
     is_stale = state.exact_at != counters[shortlist.SIZE.value]
-    scores = np.where(mask & is_stale, bounds / state.price, -np.inf)
-    for j in range(step := shortlist.SHORTLIST_SIZE.value):
-        best = j + step * np.append(scores[j::step], -np.inf).argmax()
-        state.shortlist[:, j] = best if best < len(scores) and scores[best] > -np.inf else (0, -1)
+    priorities, leader = state.priorities, _leader(tensors)
+    priorities[:] = np.where(mask & is_stale, bounds / state.price, -np.inf)
+    priorities[leader] = np.inf if mask[leader] and is_stale[leader] else priorities[leader]
     counters[shortlist.CALLS.value] += int(changed) * mask.sum()
     changed.zero_()
+    if size > (step := shortlist.SHORTLIST_SIZE.value):
+        return tensors.priorities.topk(size, sorted=False).indices
+    best = [j + step * np.append(priorities[j::step], -np.inf).argmax() for j in range(step)]
+    return torch.tensor(best).clamp(max=len(priorities) - 1)
 
 
-def _try_pick(tensors, sums, modular_scores, pick_buffer, estimates):
+def _leader(tensors):
+    tie = float(tensors.reals[shortlist.TIE.value])
+    return int(reference.best(tensors.bounds / tensors.price, tensors.mask, tie))
+
+
+def _try_pick(tensors, ids, sums, modular_scores, pick_buffer, estimates):
     state = _as_numpy(tensors)
     counters, mask, bounds = state.counters, state.mask, state.bounds
     size, stop, halted = counters[:3]
     value, target, min_gain, tie, factor = state.reals[:5]
-    is_filled = state.shortlist[1] >= 0
-    rescored = state.shortlist[1][is_filled]
+    is_filled = state.priorities[ids.numpy()] > -np.inf
+    rescored = ids.numpy()[is_filled]
     bounds[rescored] = factor * sums.numpy()[is_filled] + modular_scores.numpy()[rescored]
     state.exact_at[rescored] = size
-    pick = int(reference.best(tensors.bounds / tensors.price, tensors.mask, tie))
+    pick, gain = _leader(tensors), bounds[_leader(tensors)]
+    is_tied = mask & (bounds / state.price >= (gain - 2 * tie * abs(gain)) / state.price[pick])
     counters[shortlist.PICK.value :] = -1, 0
     is_exact = state.exact_at[pick] == size
     if size >= stop or halted:
         return
     if not mask.any() or value >= target or (is_exact and bounds[pick] < min_gain):
         counters[shortlist.HALTED.value] = 1
+    elif is_exact and abs(gain) > state.reals[shortlist.MAX_RESOLVED.value] and is_tied.sum() > 1:
+        if (state.exact_at[is_tied] == size).all():
+            counters[shortlist.HALTED.value] = shortlist.AT_A_TIE.value
     elif is_exact:
         pick_buffer[size], estimates[size], mask[pick] = pick, bounds[pick], False
         counters[shortlist.PICK.value :] = pick

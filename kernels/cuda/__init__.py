@@ -15,20 +15,15 @@ Triton's terms, a *program* is one instance of a kernel, which CUDA calls a thre
     vectors.py           all points against one vector, in float64
     rounds.py            exact greedy that does not wait for the device between steps
     shortlist.py         that loop's kernels: choosing what to rescore, and making a pick
-    batches.py           `select`: one program solves one small problem
-    traversals.py        the same for `farthest_first` and MMR
-    assignment.py        `assign` on a batch
+    batches/             `select`, `assign` and `farthest_first`
     launch.py, ops.py    declaring and launching kernels; the operations that formulas use
 """
 
 import torch
-import triton
 from torch import Tensor
 
 from .. import formulas, reference
-from ..batches import batch_bytes
 from ..formulas import Formula
-from ..greedy import CompiledGreedy, GreedyConfig
 from ..matrices import Dense, Sparse
 from ..points import Points
 from ..reference import (
@@ -40,11 +35,13 @@ from ..reference import (
     transpose,
 )
 from ..sources import Rows, Source
-from . import dense, float32_bounds, launch, rounds, sparse, tiles
-from .assignment import assign as assign_batch
-from .batches import select as select_batch
+from . import dense, float32_bounds, sparse, tiles
+from .batches.assignment import assign as assign_batch
+from .batches.select import batch_bytes
+from .batches.select import select as select_batch
+from .batches.traversals import traverse as traverse_batch
+from .rounds import compiled_greedy
 from .shortlist import best
-from .traversals import traverse as traverse_batch
 from .vectors import compare_with_vector
 
 __all__ = [
@@ -70,7 +67,6 @@ __all__ = [
     "transpose",
     "traverse_batch",
 ]
-_TRITON_VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
 
 has_matrix_free_log_det = False
 point_searches = None
@@ -126,15 +122,8 @@ def float32_gains(source: Source, rows: Rows) -> Tensor:
     return float32_bounds.float32_gains(source, rows)
 
 
-def compiled_greedy(config: GreedyConfig, steps: int) -> CompiledGreedy | None:
-    origin = config.gains.origin
-    if origin is not None and _is_faster_in_torch(origin.as_float64()):
-        return None  # the loop computes its float64 gains with the Triton kernels
-    return rounds.compiled_greedy(config, steps)
-
-
 def _is_faster_in_torch(source: Source) -> bool:
     """Return whether the entries need float64 matrix products, and Triton has none here."""
     if isinstance(source, Points) and source.dtype == torch.float64 and tiles.by_products(source):
-        return _TRITON_VERSION < (3, 6) or launch.capability(source.device) < (8, 0)
+        return not tiles.has_double_products(source.device)
     return False

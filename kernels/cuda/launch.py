@@ -91,7 +91,7 @@ def optional_vectors(
 
 
 def capability(device: torch.device) -> tuple[int, int]:
-    """Return the compute capability, which is taken to be 8.0 in Triton's interpreter."""
+    """Return the compute capability. For compiling without a GPU, it is taken to be 8.0."""
     return torch.cuda.get_device_capability(device) if device.type == "cuda" else (8, 0)
 
 

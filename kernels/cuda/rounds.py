@@ -12,7 +12,8 @@ The device keeps an upper bound on every marginal gain. One round does the follo
    so the bounds are still valid after the next round has subtracted them.
 
 A round that cannot prove a winner picks nothing, and the next one shortlists other candidates.
-So rounding in float32 can take extra rounds, but cannot change a pick.
+So rounding in float32 can take extra rounds, but cannot change a pick. Every candidate that ties
+with the winner must be rescored. So the shortlist grows while rounds fail, and shrinks afterwards.
 """
 
 import math
@@ -34,7 +35,17 @@ from ..points import Points
 from ..rounding import ErrorBound
 from ..sources import Source, to_device
 from . import dense, float32_bounds, shortlist
-from .shortlist import CALLS, HALTED, PICK, SAFE_PICK, SHORTLIST_SIZE, SIZE, STOP, DeviceGreedyState
+from .shortlist import (
+    AT_A_TIE,
+    CALLS,
+    HALTED,
+    PICK,
+    SAFE_PICK,
+    SHORTLIST_SIZE,
+    SIZE,
+    STOP,
+    DeviceGreedyState,
+)
 
 _FLOAT32_UNDERFLOW = 1e-37  # more than a term can lose by underflow in float32
 _SMALLEST_GAIN = 1e-300  # under a stopping rule a gain must be positive, even if `min_gain` is 0
@@ -55,13 +66,11 @@ def _exact_source(source: Dense | Points, origin: Source) -> Dense | Points | No
     """Return a source on the device whose entries have no float32 rounding, if there is one."""
     if not origin.is_float32:
         return source
-    if isinstance(exact := origin.as_float64(), Points):
-        return exact
-    if origin.unrounded() is None:
-        return None
-    rows, _, link, link_param = exact.geometry(None)
-    assert isinstance(rows, Points)
-    return Points(rows.points, rows.sites, rows.metric, rows.tile_bytes, True, link, link_param)
+    return origin.resident_float64() if isinstance(origin, Points) else None
+
+
+def _usual_rounds(steps: int) -> int:
+    return steps + steps // GPU_GREEDY.steps_per_spare_round + 2
 
 
 class DeviceGreedy:
@@ -71,8 +80,9 @@ class DeviceGreedy:
         source: the entries for the bounds.
         exact: the entries for the shortlist's gains and for the rows' state.
         slack: a bound on the relative error of a sum over `source`.
-        loses_resolution: the gains are too large, relative to the data's resolution, for this
-            loop to decide near-ties.
+        shortlist_size: how many candidates a round rescores.
+        tie_count: how many ties were left to the Python loop, since their gains were too large,
+            relative to the data's resolution, to be compared as sums.
         changed: the rows that the last pick improved.
         decreases: for each candidate, a lower bound on how far the last pick lowered its sum.
         reported_calls: the oracle calls that earlier calls to `advance` have reported.
@@ -80,7 +90,6 @@ class DeviceGreedy:
 
     decreases: Tensor
     modular_scores: Tensor
-    shortlisted: Tensor
     reported_calls: int
 
     def __init__(self, config: GreedyConfig, source: Dense | Points, exact: Dense | Points) -> None:
@@ -93,7 +102,7 @@ class DeviceGreedy:
         self.slack = float32_bounds.SLACK if self.in_float32 else config.max_drift
         if not config.max_drift:  # the terms are integers, whose sums are exact
             self.slack = 0.0
-        self.loses_resolution = False
+        self.shortlist_size, self.tie_count = SHORTLIST_SIZE.value, 0
         self.device_state: DeviceGreedyState | None = None
 
     def enter(self, greedy_state: GreedyState) -> None:
@@ -104,13 +113,11 @@ class DeviceGreedy:
         greedy_state.needs_resolution = bool(
             self.config.resolution_factor and greedy_state.resolution is None
         )
-        if self.loses_resolution or greedy_state.needs_resolution:
+        has_many_ties = self.tie_count > 1 + greedy_state.size // GPU_GREEDY.steps_per_tie
+        if has_many_ties or greedy_state.needs_resolution:
             return False
         state = self.device_state or self._start(greedy_state)
-        if state is None:
-            return False
-        stop, halted = greedy_state.size + steps, 0
-        rounds = steps + steps // GPU_GREEDY.steps_per_spare_round + 2
+        stop, halted, rounds = greedy_state.size + steps, 0, _usual_rounds(steps)
         state.counters[STOP.value : STOP.value + 1].fill_(stop)
         while greedy_state.size < stop and not halted:
             for _ in range(rounds):
@@ -120,38 +127,47 @@ class DeviceGreedy:
             size, halted = int(counters[SIZE.value]), counters[HALTED.value]
             taken, left = size - greedy_state.size, stop - size
             greedy_state.size = size
-            wanted = 2 + GPU_GREEDY.retry_factor * left * rounds // max(1, taken)
-            rounds = min(GPU_GREEDY.max_retry_growth * rounds, wanted)
+            rounds = rounds if halted else self._adapt(state.width, rounds, taken, left)
+        self.tie_count += halted == AT_A_TIE.value
         calls = int(counters[CALLS.value])
         greedy_state.calls, self.reported_calls = calls - self.reported_calls, calls
         greedy_state.gains = None  # the Python loop's gains are out of date
         return not halted
 
+    def _adapt(self, width: int, rounds: int, taken: int, left: int) -> int:
+        """Resize the shortlist after `rounds` made `taken` picks. Return the rounds to queue."""
+        size, limit = self.shortlist_size, min(width, GPU_GREEDY.max_shortlist)
+        if not left:
+            self.shortlist_size = max(SHORTLIST_SIZE.value, size - size // 4)
+        elif rounds > GPU_GREEDY.max_rounds_per_pick * taken and size < limit:
+            self.shortlist_size = min(limit, 2 * size * rounds // max(1, taken))
+            return _usual_rounds(left)
+        wanted = 2 + GPU_GREEDY.retry_factor * left * rounds // max(1, taken)
+        return min(GPU_GREEDY.max_retry_growth * rounds, wanted)
+
     def _round(self, state: DeviceGreedyState) -> None:
         """Queue one round. If it makes no pick, no row changes and `decreases` becomes 0."""
         config, rows, counters = self.config, self.rows, state.counters
-        shortlist.update_shortlist(state, self.decreases, self.changed.count)
-        sums = dense.gains(self.exact, config.gains.gain, rows, self.shortlisted, None)
-        shortlist.try_pick(state, sums, self.modular_scores, config.pick_buffer, self.estimates)
+        ids = shortlist.update_shortlist(
+            state, self.decreases, self.changed.count, self.shortlist_size
+        )
+        sums = dense.gains(self.exact, config.gains.gain, rows, ids, None)
+        shortlist.try_pick(
+            state, ids, sums, self.modular_scores, config.pick_buffer, self.estimates
+        )
         column = dense.entries(self.exact, rows, counters[SAFE_PICK.value :], torch.float64)
         step = counters[PICK.value :], column
         float32_bounds.pack(self.source, self.in_float32, rows, self.changed, -1, step)
         self.decreases = float32_bounds.sums(self.source, self.in_float32, self.changed)
 
-    def _start(self, greedy_state: GreedyState) -> DeviceGreedyState | None:
-        """Build the device's state from the picks so far.
-
-        Return None if huge entries hide small differences between gains. Only the Python loop can
-        compare such gains, row by row.
-        """
+    def _start(self, greedy_state: GreedyState) -> DeviceGreedyState:
+        """Build the device's state from the picks so far."""
         config = self.config
         picks = config.pick_buffer[: greedy_state.size]
         bounds = self._first_bounds(greedy_state, picks)
+        max_resolved = math.inf
         if config.resolution_factor and greedy_state.resolution is not None:
-            top = float(bounds.abs().masked_fill_(~config.mask, 0).max())
-            if not top * config.resolution_factor <= greedy_state.resolution:
-                self.loses_resolution = True
-                return None
+            max_resolved = greedy_state.resolution / config.resolution_factor
         min_gain = -math.inf if config.min_gain is None else max(config.min_gain, _SMALLEST_GAIN)
         factor = config.gains.factor
         reals = [greedy_state.value, config.target, min_gain, config.tie_tolerance, factor]
@@ -159,12 +175,12 @@ class DeviceGreedy:
         prices, spent, knapsack_count = self._knapsack_arrays(picks)
         self.device_state = DeviceGreedyState(
             counters=self._upload([greedy_state.size, 0, 0, 0, -1, 0], torch.int64),
-            reals=self._upload([*reals, factor * (1 - self.slack)], torch.float64),
+            reals=self._upload([*reals, factor * (1 - self.slack), max_resolved], torch.float64),
             bounds=bounds,
             exact_at=torch.full_like(bounds, -1, dtype=torch.int64),
             mask=config.mask,
             price=torch.ones_like(bounds) if config.price is None else config.price,
-            shortlist=config.pick_buffer.new_empty((2, SHORTLIST_SIZE.value)),
+            priorities=torch.empty_like(bounds),
             classes=classes,
             room=room,
             knapsack_prices=prices,
@@ -173,7 +189,7 @@ class DeviceGreedy:
             class_count=class_count,
             knapsack_count=knapsack_count,
         )
-        self.shortlisted, self.reported_calls = self.device_state.shortlist[0], 0
+        self.reported_calls = 0
         return self.device_state
 
     def _first_bounds(self, greedy_state: GreedyState, picks: Tensor) -> Tensor:

@@ -15,17 +15,19 @@ from torch import Tensor
 from .. import reference
 from .launch import kernel, launch
 
-SHORTLIST_SIZE = tl.constexpr(8)  # the candidates that one round rescores; a tile's width
+SHORTLIST_SIZE = tl.constexpr(8)  # the candidates that one round rescores, unless many are tied
 # Indices into `DeviceGreedyState.counters`.
 SIZE = tl.constexpr(0)  # the number of picks
 STOP = tl.constexpr(1)  # the number of picks at which this call ends
-HALTED = tl.constexpr(2)  # 1 once a step has been left to the Python loop
+HALTED = tl.constexpr(2)  # 1 once a step has been left to the Python loop, or AT_A_TIE
 CALLS = tl.constexpr(3)  # the oracle calls so far
 PICK = tl.constexpr(4)  # the last round's pick, or −1
 SAFE_PICK = tl.constexpr(5)  # the same with 0 for −1, so that it is always a valid column
+AT_A_TIE = tl.constexpr(2)  # the value of HALTED if the reason is a tie above MAX_RESOLVED
 # Indices into `DeviceGreedyState.reals`. The first five come from `GreedyState` and `GreedyConfig`.
 VALUE, TARGET, MIN_GAIN, TIE, FACTOR = (tl.constexpr(index) for index in range(5))
 DECREASE_FACTOR = tl.constexpr(5)  # FACTOR, made smaller by the relative error of a sum
+MAX_RESOLVED = tl.constexpr(6)  # larger gains that tie could hide a real difference
 # Tile shapes. Each reads 2048 scores at once, which is 8 for each thread of 8 warps.
 _DEPTH, _BLOCK = tl.constexpr(256), tl.constexpr(2048)
 
@@ -51,7 +53,7 @@ class DeviceGreedyState(NamedTuple):
     exact_at: Tensor  # (n,): the number of picks when that bound was last set to the exact gain
     mask: Tensor  # (n,): the feasible candidates
     price: Tensor  # (n,): gains are compared per unit of this
-    shortlist: Tensor  # (2, SHORTLIST_SIZE): an empty position is 0 in row 0, and −1 in row 1
+    priorities: Tensor  # (n,): for the shortlist. They are −∞ if a candidate needs no rescoring.
     classes: Tensor  # (n, class_count): each candidate's classes, in all partitions
     room: Tensor  # how many more picks each class allows
     knapsack_prices: Tensor  # (knapsack_count, n)
@@ -71,20 +73,29 @@ def best(scores: Tensor, mask: Tensor, tolerance: float) -> Tensor:
     return out
 
 
-def update_shortlist(state: DeviceGreedyState, decreases: Tensor, changed: Tensor) -> None:
-    """Account for the last pick, and shortlist the candidates to rescore.
+def update_shortlist(
+    state: DeviceGreedyState, decreases: Tensor, changed: Tensor, size: int
+) -> Tensor:
+    """Account for the last pick, and return `size` candidates to rescore.
 
     This subtracts `decreases` from the bounds, and masks the candidates that became infeasible. It
     counts the oracle calls for the (1,) number of `changed` rows, and resets that number.
 
-    Position j of the shortlist gets the highest bound that is not yet exact among the candidates j,
-    j + SHORTLIST_SIZE, and so on. That needs one pass, where the true top few would need a sort.
+    A candidate's priority is its bound, unless that is exact. The first that ties with the highest
+    bound comes before all others, since a tie goes to it. In a shortlist of SHORTLIST_SIZE,
+    position j gets the highest priority among the candidates j, j + SHORTLIST_SIZE, and so on. That
+    needs no further launch. A longer one has the highest priorities of all.
     """
-    launch(fill_shortlist, 1, decreases.device, decreases, changed, *state, num_warps=8)
+    shortlist = state.counters.new_empty(SHORTLIST_SIZE.value)
+    launch(fill_shortlist, 1, decreases.device, decreases, changed, shortlist, *state, num_warps=8)
+    if size > SHORTLIST_SIZE.value:
+        return state.priorities.topk(size, sorted=False).indices
+    return shortlist
 
 
 def try_pick(
     state: DeviceGreedyState,
+    shortlist: Tensor,
     sums: Tensor,
     modular_scores: Tensor,
     pick_buffer: Tensor,
@@ -93,11 +104,14 @@ def try_pick(
     """Replace the shortlist's bounds by exact gains. If the best bound is now exact, pick it.
 
     The loop halts instead if nothing is feasible, a stopping rule holds, or the gain is infinite.
+    It also halts at a tie between gains above MAX_RESOLVED, which must be compared row by row.
     """
     launch(
         pick_if_proved,
         1,
         sums.device,
+        shortlist,
+        shortlist.shape[0],
         sums,
         modular_scores,
         pick_buffer,
@@ -146,6 +160,26 @@ def _first_tied(
 
 
 @triton.jit
+def _count_reaching(
+    bounds_ptr: tl.tensor,
+    price_ptr: tl.tensor,
+    mask_ptr: tl.tensor,
+    exact_at_ptr: tl.tensor,
+    width: tl.tensor,
+    floor: tl.tensor,
+    size: tl.tensor,
+) -> tuple:
+    """Return how many scores reach `floor`, and how many of those are not exact at `size` picks."""
+    offsets = tl.arange(0, _BLOCK).to(tl.int64)
+    reaching, stale = 0 * offsets, 0 * offsets
+    for first in range(0, width, _BLOCK):
+        reaches = _scores(bounds_ptr, price_ptr, mask_ptr, first + offsets, width, True) >= floor
+        reaching += reaches.to(tl.int64)
+        stale += (tl.load(exact_at_ptr + first + offsets, reaches, size) != size).to(tl.int64)
+    return tl.sum(reaching), tl.sum(stale)
+
+
+@triton.jit
 def _two_sum(x: tl.tensor, y: tl.tensor) -> tuple:
     """Return the rounded sum and its exact rounding error, by the TwoSum algorithm."""
     total = x + y
@@ -170,13 +204,14 @@ def find_best(
 def fill_shortlist(
     decreases_ptr: tl.tensor,
     changed_ptr: tl.tensor,
+    shortlist_ptr: tl.tensor,
     counters_ptr: tl.tensor,
     reals_ptr: tl.tensor,
     bounds_ptr: tl.tensor,
     exact_at_ptr: tl.tensor,
     mask_ptr: tl.tensor,
     price_ptr: tl.tensor,
-    shortlist_ptr: tl.tensor,
+    priorities_ptr: tl.tensor,
     classes_ptr: tl.tensor,
     room_ptr: tl.tensor,
     knapsack_prices_ptr: tl.tensor,
@@ -210,21 +245,30 @@ def fill_shortlist(
         tl.store(mask_ptr + candidates, feasible, candidates < width)
         tl.store(bounds_ptr + candidates, bounds, feasible)
         scores = bounds / tl.load(price_ptr + candidates, feasible, 1.0)
-        is_better = (
-            feasible & (tl.load(exact_at_ptr + candidates, feasible, 0) != size) & (scores > tops)
-        )
+        is_stale = feasible & (tl.load(exact_at_ptr + candidates, feasible, 0) != size)
+        scores = tl.where(is_stale, scores, float("-inf"))
+        tl.store(priorities_ptr + candidates, scores, candidates < width)
+        is_better = scores > tops
         tops, argmax = tl.where(is_better, scores, tops), tl.where(is_better, candidates, argmax)
         feasible_count += feasible.to(tl.int64)
-    top = tl.max(tops, 0)
+    # A position without a stale candidate keeps its own number, or the last candidate's.
+    top, own = tl.max(tops, 0), tl.minimum(offsets, width - 1)
     shortlist = tl.min(tl.where(tops == top[None, :], argmax, width), 0)
-    tl.store(shortlist_ptr + offsets, tl.where(top > float("-inf"), shortlist, 0))
-    tl.store(shortlist_ptr + SHORTLIST_SIZE + offsets, tl.where(top > float("-inf"), shortlist, -1))
+    shortlist = tl.where(top > float("-inf"), shortlist, own)
+    tl.debug_barrier()
+    leader = _first_tied(bounds_ptr, price_ptr, mask_ptr, width, tl.load(reals_ptr + TIE), True)
+    is_first = tl.load(exact_at_ptr + leader, leader < width, size) != size
+    shortlist = tl.where(is_first & (offsets == leader % SHORTLIST_SIZE), leader, shortlist)
+    tl.store(shortlist_ptr + offsets, shortlist)
+    tl.store(priorities_ptr + leader, float("inf"), is_first)
     tl.store(counters_ptr + CALLS, calls + changed * tl.sum(tl.sum(feasible_count, 1), 0))
     tl.store(changed_ptr, 0)
 
 
 @kernel
 def pick_if_proved(
+    shortlist_ptr: tl.tensor,
+    shortlist_size: tl.int64,
     sums_ptr: tl.tensor,
     modular_scores_ptr: tl.tensor,
     pick_buffer_ptr: tl.tensor,
@@ -235,7 +279,7 @@ def pick_if_proved(
     exact_at_ptr: tl.tensor,
     mask_ptr: tl.tensor,
     price_ptr: tl.tensor,
-    shortlist_ptr: tl.tensor,
+    priorities_ptr: tl.tensor,
     classes_ptr: tl.tensor,
     room_ptr: tl.tensor,
     knapsack_prices_ptr: tl.tensor,
@@ -244,22 +288,33 @@ def pick_if_proved(
     class_count: tl.int64,
     knapsack_count: tl.int64,
 ) -> None:
-    offsets, size = tl.arange(0, SHORTLIST_SIZE), tl.load(counters_ptr + SIZE)
-    shortlist = tl.load(shortlist_ptr + SHORTLIST_SIZE + offsets)
-    gains = tl.load(reals_ptr + FACTOR) * tl.load(sums_ptr + offsets)
-    gains += tl.load(modular_scores_ptr + shortlist, shortlist >= 0, 0.0)
-    tl.store(bounds_ptr + shortlist, gains, shortlist >= 0)
-    tl.store(exact_at_ptr + shortlist, size + 0 * shortlist, shortlist >= 0)
+    size, tie = tl.load(counters_ptr + SIZE), tl.load(reals_ptr + TIE)
+    for first in range(0, shortlist_size, _DEPTH):
+        places = first + tl.arange(0, _DEPTH).to(tl.int64)
+        shortlist = tl.load(shortlist_ptr + places, places < shortlist_size, 0)
+        priorities = tl.load(priorities_ptr + shortlist, places < shortlist_size, float("-inf"))
+        is_wanted = priorities > float("-inf")
+        gains = tl.load(reals_ptr + FACTOR) * tl.load(sums_ptr + places, is_wanted, 0.0)
+        gains += tl.load(modular_scores_ptr + shortlist, is_wanted, 0.0)
+        tl.store(bounds_ptr + shortlist, gains, is_wanted)
+        tl.store(exact_at_ptr + shortlist, size + 0 * shortlist, is_wanted)
     tl.debug_barrier()
-    pick = _first_tied(bounds_ptr, price_ptr, mask_ptr, width, tl.load(reals_ptr + TIE), True)
+    pick = _first_tied(bounds_ptr, price_ptr, mask_ptr, width, tie, True)
     gain, value = tl.load(bounds_ptr + pick, pick < width, 0.0), tl.load(reals_ptr + VALUE)
     may_pick = (size < tl.load(counters_ptr + STOP)) & (tl.load(counters_ptr + HALTED) == 0)
     is_exact = tl.load(exact_at_ptr + pick, pick < width, -1) == size
     halts = (pick == width) | (value >= tl.load(reals_ptr + TARGET))
     halts |= is_exact & ((gain < tl.load(reals_ptr + MIN_GAIN)) | (gain == float("inf")))
-    is_picked = may_pick & is_exact & ~halts
+    tied, stale = 0 * size + 1, 0 * size
+    if is_exact & (tl.abs(gain) > tl.load(reals_ptr + MAX_RESOLVED)):
+        floor = (gain - 2 * tie * tl.abs(gain)) / tl.load(price_ptr + pick)
+        tied, stale = _count_reaching(
+            bounds_ptr, price_ptr, mask_ptr, exact_at_ptr, width, floor, size
+        )
+    is_picked = may_pick & is_exact & ~halts & (tied < 2)
+    is_at_a_tie = ~halts & (tied > 1) & (stale == 0)
     tl.debug_barrier()
-    tl.store(counters_ptr + HALTED, 1, may_pick & halts)
+    tl.store(counters_ptr + HALTED, tl.where(halts, 1, AT_A_TIE), may_pick & (halts | is_at_a_tie))
     tl.store(counters_ptr + PICK, tl.where(is_picked, pick, -1))
     tl.store(counters_ptr + SAFE_PICK, tl.where(is_picked, pick, 0))
     if is_picked:

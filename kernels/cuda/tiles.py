@@ -38,6 +38,7 @@ _MODES = {
 CANCELLATION = tl.constexpr(rounding.CANCELLATION)
 DEPTH = tl.constexpr(16)  # the coordinates in one `tl.dot`, which accepts no fewer
 NARROW = 16  # the columns of a narrow tile
+_TRITON_VERSION = tuple(map(int, triton.__version__.split(".")[:2]))
 
 # Fixed for each compiled copy of `_by_terms`.
 metric_term: Any = None
@@ -52,6 +53,11 @@ def by_products(source: Dense | Points) -> bool:
         return False
     is_long_product = source.metric.is_inner_product and source.dimensions > PRODUCT_DIMENSIONS
     return source.by_products or is_long_product
+
+
+def has_double_products(device: torch.device) -> bool:
+    """Return whether Triton multiplies matrices in float64. If not, tiles loop over coordinates."""
+    return _TRITON_VERSION >= (3, 6) and capability(device) >= (8, 0)
 
 
 def mode_of(metric: Metric) -> int:
@@ -95,7 +101,7 @@ def describe(source: Dense | Points, width: int) -> tuple[tuple[Any, ...], dict[
     x, y, is_double = source.points, source.sites.points, source.dtype == torch.float64
     prepared: tuple[Tensor, ...]
     kind, prepared = DOUBLE if is_double else SINGLE, (x, y, x, y, x)
-    if by_products(source):
+    if by_products(source) and (has_double_products(device) or not is_double):
         kind, prepared = DOUBLE_PRODUCTS if is_double else SINGLE_PRODUCTS, _prepared(source)
         has_tensor_cores = capability(device) >= (8, 0)
         columns = 128 if has_tensor_cores and not is_double else 64

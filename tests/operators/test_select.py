@@ -42,7 +42,7 @@ def expected(
 
 @pytest.fixture
 def device(backend, monkeypatch):
-    """Use the tested backend in `select` only: `expected` is slow in Triton's interpreter."""
+    """Use the tested backend in `select` only: `expected` is slow on executed PTX."""
     choose = dispatch.choose(backend)
     monkeypatch.setattr(dispatch, "choose", lambda device: choose)
     monkeypatch.delenv("TORCHSUB_BACKEND", raising=False)

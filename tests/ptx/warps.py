@@ -75,7 +75,7 @@ def _random_below(status, limit):
 
 @compiled
 def _run_warp(machine, warp):
-    """Run a warp to its next barrier, and return that instruction's number, or the code's length."""
+    """Run a warp to its next barrier, and return that instruction's number, or the code's end."""
     code, registers, counters = machine.code, machine.registers[warp], machine.counters[warp]
     counter, together = _next_lanes(code, counters)
     while counter < len(code):

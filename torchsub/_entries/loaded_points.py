@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -62,6 +62,14 @@ class _Directions(Points):
 
     def as_float64(self) -> Source:
         return self.exact
+
+    def resident_float64(self) -> Points:
+        """Normalize all vectors again, in float64."""
+        exact, (sites, _) = self.exact, self.exact.sites
+        given = cast(Tensor, exact.data)
+        is_same = exact.raw_sites is exact.data and not exact.has_zeros
+        rows = sites.points if is_same else exact.space.embed(exact.names[0], given)[0]
+        return cast(Points, exact.space.source(rows, sites, True))
 
     def among(self, ids: Tensor) -> Source | None:
         """Reuse the normalized vectors."""

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..kernels.matrices import Sparse
 from ..kernels.shards import Shards
+from ..kernels.sources import accumulator_dtype, to_device
 from . import matrices, tables
 from .arrays import host_array, is_collection, plain_tensor, require_present, unwrapped
 from .candidates import Candidates
@@ -136,8 +137,20 @@ def _read(name: str, data: Any, device: torch.device | None) -> _Labelled:
     if data.layout != torch.strided:
         data = data.to_sparse_coo() if data.ndim == 2 else data.to_dense()
     if device is not None and data.device != device:
-        data = data.to(device, non_blocking=data.is_cpu)
+        data = _moved(data, device)
     return _Labelled(data, rows, columns)
+
+
+def _moved(data: Tensor, device: torch.device) -> Tensor:
+    """Copy a tensor to `device`, without waiting if it is on the host.
+
+    A device reads pinned memory only when it reaches the copy, and by then the caller may have
+    reused that buffer. So it is given a private copy.
+    """
+    dtype = accumulator_dtype(device) if data.dtype == torch.float64 else data.dtype
+    if not data.is_cpu or data.is_sparse or torch.compiler.is_compiling():
+        return data.to(dtype).to(device)
+    return to_device(data.to(dtype, copy=True), device)
 
 
 def vector(
@@ -164,7 +177,7 @@ def _picks(
         return _read(name, values, device).data
     are_ints = isinstance(values, list | tuple) and all(type(value) is int for value in values)
     if are_ints and labels is None:  # `torch.compile` can trace this case
-        return torch.tensor(values, dtype=torch.int64, device="cpu").to(device, non_blocking=True)
+        return _moved(torch.tensor(values, dtype=torch.int64, device="cpu"), device)
     if not is_collection(values):
         raise TypeError(f"{name} is {values!r}, not a collection. For one candidate, pass a list.")
     values = values if hasattr(values, "__array__") or isinstance(values, list) else list(values)
@@ -179,7 +192,7 @@ def _picks(
         is_pick = np.array([not (type(value) is int and value == -1) for value in listed], bool)
         picks, ids = [v for v, is_kept in zip(listed, is_pick) if is_kept], np.full(len(listed), -1)
         ids[is_pick] = Candidates(size, labels).positions(name, picks)
-    return torch.from_numpy(ids.astype(np.int64)).to(device, non_blocking=True)
+    return _moved(torch.from_numpy(ids.astype(np.int64)), device)
 
 
 def _reordered(

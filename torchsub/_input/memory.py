@@ -48,13 +48,22 @@ class MemoryBudget:
         usual = TILE_BYTES if self.device.type == "cpu" else MEMORY.gpu_tile_factor * TILE_BYTES
         return usual if self.limit is None else min(usual, self.limit // MEMORY.tiles_per_limit)
 
+    @property
+    def _is_capturing(self) -> bool:
+        """Whether a CUDA graph is being captured.
+
+        The graph has a memory pool of its own, so the free memory says little. And what saves
+        memory would wait for the device, which ends the capture with an error.
+        """
+        return self.device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
     def available(self) -> int:
         """Return the number of bytes that may be used now."""
         allowed = free_bytes(self.device) // 2 if self.limit is None else self.limit
         return max(MEMORY.min_limit, allowed)
 
     def fits(self, size: int) -> bool:
-        if self.limit is None and size <= MEMORY.assumed_free_bytes:
+        if self.limit is None and (size <= MEMORY.assumed_free_bytes or self._is_capturing):
             return True
         return size <= self.available()
 

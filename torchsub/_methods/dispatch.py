@@ -23,6 +23,7 @@ from .._oracle.fused_batch import is_compiled_on_gpu
 from .._oracle.point_set import point_set_part
 from .._oracle.sampling import Uniform
 from .._oracle.subproblems import grouped_part
+from ..kernels.sources import has_fast_float64
 from .adaptive import DEFAULT_TOLERANCE, Adaptive
 from .base import Method, Run, Step
 from .by_groups.sequence import Solver, partitions_of
@@ -78,7 +79,7 @@ def _decide(run: Run, method: Method | None) -> Decision:
     if method is None:
         if traits.stored:
             return Decision(Algorithm.EXACT, Greedy(), "the entries are stored in memory")
-        if not traits.has_slow_pass:
+        if not (traits.has_slow_pass or _has_slow_gpu_steps(run)):
             return Decision(Algorithm.EXACT, Greedy(), "a pass over all entries is cheap")
         return _decide_adaptive(run, Adaptive())
     if isinstance(method, Greedy):
@@ -95,6 +96,21 @@ def _decide(run: Run, method: Method | None) -> Decision:
         return Decision(Algorithm.EXACT, Greedy(), "the guarantee needs every row")
     algorithm = Algorithm.MINI_BATCH if isinstance(method, MiniBatch) else Algorithm.SPARSIFIER
     return Decision(algorithm, method, "it was asked for")
+
+
+def _has_slow_gpu_steps(run: Run) -> bool:
+    """Return whether a GPU would take long over so many exact steps, and large k can replace them.
+
+    However cheap a pass is, each step launches kernels, and computes some columns in float64.
+    """
+    oracle, steps = run.oracle, run.problem.expected_steps
+    if not (oracle.traits.is_on_gpu and steps) or _obstacle_to_large_k(run) is not None:
+        return False
+    is_fast = has_fast_float64(oracle.device)
+    speed = DISPATCH.fast_float64_speedup if is_fast else DISPATCH.slow_float64_speedup
+    column_time = oracle.traits.pass_time / oracle.shape[1] / speed
+    step_time = DISPATCH.gpu_step_time + DISPATCH.float64_columns_per_step * column_time
+    return oracle.any(steps * step_time > DISPATCH.max_gpu_steps_time)
 
 
 def _decide_by_groups(run: Run, method: Method | None) -> Decision | None:

@@ -30,6 +30,16 @@ class DispatchTuning:
     # Upper bounds are used only with more candidates for each pick than this. With fewer, they
     # would rule out too few candidates to repay computing them. Guessed.
     upper_bound_candidates_per_pick: int = 20
+    # On a GPU, the default leaves exact greedy for the large-k algorithm if its steps would take
+    # longer than this in all. A larger value is exact on more problems, but slower. Guessed.
+    max_gpu_steps_time: float = 1e9
+    # A step there takes this long to launch its kernels, and computes two tiles of 16 columns in
+    # float64. For that, a card is taken to equal so many cores, with fast float64 or without.
+    # Guessed from the cards' nominal rates, and not measured.
+    gpu_step_time: float = 150_000
+    float64_columns_per_step: int = 32
+    fast_float64_speedup: float = 75
+    slow_float64_speedup: float = 8
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ def launch_variants(size, width, is_thorough):
     problems = Problems(size, matrix[None].mT, *[None] * 6, 2, 1e-13, "gaussian")
     for objective in ("facility_location", "log_determinant", "mmr"):
         cuda.select_batch(problems._replace(objective=objective))
+    cuda.select_batch(problems._replace(similarity="cosine"))
     cuda.assign_batch(problems._replace(indices=ids[None, :2]))
     cuda.gains(vectors, formulas.between, rows, None, None)
     cuda.fold(Dense(matrix), formulas.capped, True, rows, ids, None, numbers)
@@ -60,12 +61,13 @@ def launch_variants(size, width, is_thorough):
     float32_bounds.pack(Dense(matrix), True, rows, packed, -1, (ids, numbers))
     float32_bounds.sums(points(3, torch.float64), True, packed)
     state = shortlist.DeviceGreedyState(
-        ids, numbers, numbers, ids, mask, numbers, ids, ids, ids, numbers, numbers, width, 1, 1
+        ids, numbers, numbers, ids, mask, numbers, numbers, ids, ids, numbers, numbers, width, 1, 1
     )
-    shortlist.update_shortlist(state, numbers, ids)
-    shortlist.try_pick(state, numbers, numbers, ids, numbers)
+    shortlist.update_shortlist(state, numbers, ids, 8)
+    shortlist.try_pick(state, ids, numbers, numbers, ids, numbers)
     if not is_thorough:
         return
+    cuda.select_batch(problems._replace(similarity="dot", x=matrix[None].bfloat16()))
     for formula, dtype in zip(FORMULAS, cycle(matrices.KERNEL_DTYPES)):
         cuda.gains(Dense(matrix.to(dtype)), formula, rows, None, None)
     cuda.fold(

@@ -6,15 +6,23 @@ import runpy
 import sys
 from pathlib import Path
 
+import gpu_work
 import numpy as np
 import plain
 import pytest
 import scipy.sparse
 import torch
 from mock_device import counts
+from patching import tune
 
 import torchsub as ts
+from torchsub._input.tuning import MEMORY
+from torchsub._methods.base import Run
+from torchsub._methods.dispatch import Algorithm, choose_algorithm
+from torchsub._methods.problem import make_problem
+from torchsub._objectives.base import oracle_of
 from torchsub.kernels import choice, formulas, loading
+from torchsub.kernels.batches import Problems
 from torchsub.kernels.matrices import Dense
 from torchsub.kernels.sources import Rows
 
@@ -84,9 +92,85 @@ def test_adaptive_waits_once_a_step_at_most(mock_gpu, size, candidates, short, l
     assert result.cost < 1.02 * exact.cost
 
 
+@pytest.mark.parametrize(
+    "name", [name for name in gpu_work.tied_problems(20) if "Gauss" not in name]
+)
+def test_ties_do_not_multiply_the_launches(mock_gpu, name):
+    """A narrow Gaussian is not among these. Its ties are compared row by row, in Python."""
+    build = gpu_work.tied_problems(30)[name]
+    launches, _, picks = gpu_work.per_pick(build, 200)
+    assert launches <= 20
+    assert picks == ts.maximize(build(device="cpu"), 200, method=ts.Greedy()).indices.tolist()
+
+
+COSINES = {
+    "contiguous": lambda **o: ts.FacilityLocation.from_embeddings(X, **o),
+    "transposed": lambda **o: ts.FacilityLocation.from_embeddings(np.asfortranarray(X), **o),
+    "with a zero": lambda **o: ts.FacilityLocation.from_embeddings(np.vstack([X, 0 * X[:1]]), **o),
+    "correlation": lambda **o: ts.FacilityLocation.from_points(X, metric="correlation", **o),
+}
+
+
+@pytest.mark.parametrize("version", [(3, 3), (3, 6)])
+@pytest.mark.parametrize("name", COSINES)
+def test_cosine_keeps_its_fast_path(mock_gpu, monkeypatch, name, version):
+    monkeypatch.setattr(cuda.tiles, "_TRITON_VERSION", version)
+    waits, launches, result = per_step(COSINES[name], 20, 116)
+    assert waits <= 1 / 16 and launches <= 13
+    assert result.indices.tolist() == ts.maximize(COSINES[name](device="cpu"), 116).indices.tolist()
+
+
+@pytest.mark.parametrize(
+    ("capability", "k", "is_exact"),
+    [((8, 9), 100, True), ((8, 9), 2000, False), ((8, 0), 2000, True), ((8, 0), 8000, False)],
+)
+def test_the_default_depends_on_k_and_on_the_float64_rate(
+    mock_gpu, monkeypatch, capability, k, is_exact
+):
+    objective = ts.FacilityLocation.from_points(
+        torch.zeros(1, 256).expand(60_000, -1) + torch.rand(60_000, 1)
+    )
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
+    run = Run(make_problem(oracle_of(objective), k, None), 0)
+    assert choose_algorithm(run, None).algorithm is (
+        Algorithm.EXACT if is_exact else Algorithm.LARGE_K
+    )
+
+
+@pytest.mark.parametrize(("dtype", "vector_bytes"), [(torch.float16, 2), (torch.float32, 4)])
+def test_select_needs_little_more_than_its_matrices(mock_gpu, dtype, vector_bytes):
+    x = gpu_work.tokens(4, 200, 128).to(mock_gpu, dtype)
+    needed = 4 * 200 * (4 * 200 + vector_bytes * 128)  # the matrices, and a copy of the vectors
+    problems = Problems(4, x, *[None] * 6, 9, 1e-13, "cosine")
+    assert (
+        needed
+        < gpu_work.working_bytes(lambda: ts.select(x, 9))
+        <= 4 * cuda.batch_bytes(problems)[0]
+        < 1.4 * needed
+    )
+
+
+def test_select_does_not_wait_while_a_graph_is_captured(mock_gpu, monkeypatch):
+    """Too little memory seems free for one matrix, which would send it to the general code."""
+    x = torch.randn(2, 700, 100).to(mock_gpu)
+    tune(monkeypatch, MEMORY, assumed_free_bytes=0)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (0, 0))
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    counts.clear()
+    ts.select(x, 3)
+    assert counts["triton"] and not counts["waits"]
+
+
+def test_the_device_never_reads_a_buffer_of_the_user_later(mock_gpu, monkeypatch):
+    pinned, scores = [], torch.rand(9)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: pinned.append(tensor) or tensor)
+    ts.select(torch.randn(9, 3).to(mock_gpu), 2, scores=scores)
+    assert len(pinned) == 1 and pinned[0].data_ptr() != scores.data_ptr()
+
+
 # For each call, its Triton launches. It takes vectors, k and a number for each vector.
 OPERATORS = {
-    "facility location": (1, lambda x, k, v: ts.select(x, k, weights=v, scales=v, mask=v > 0.1)),
+    "facility location": (3, lambda x, k, v: ts.select(x, k, weights=v, scales=v, mask=v > 0.1)),
     "log-determinant": (1, lambda x, k, v: ts.select(x, k, objective="log_determinant", ridge=0)),
     "mmr": (1, lambda x, k, v: ts.select(x, k, objective="mmr", similarity="gaussian", scores=v)),
     "assign": (2, lambda x, k, v: ts.assign(x, list(range(k)), weights=v, mask=v > 0.1)),

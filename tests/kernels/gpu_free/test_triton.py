@@ -1,4 +1,4 @@
-"""The Triton kernels, run in the interpreter and compiled for real GPUs."""
+"""The Triton kernels, compiled for real GPUs, down to the cards' own machine code."""
 
 import json
 import os
@@ -7,8 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
-from torchsub.kernels import formulas, links
 
 pytestmark = pytest.mark.triton
 pytest.importorskip("triton", reason="Triton is not installed")
@@ -26,17 +24,6 @@ def run(*arguments, **environment):
     return done.stdout
 
 
-# The test files that run in the interpreter, and the `-k` expression that selects their tests.
-INTERPRETED = {
-    "entries/test_metrics.py": "triton and (every_entry or within_their_bound)",
-    "kernels/test_kernels.py": "triton",
-    "kernels/test_float32_bounds.py": "triton",
-    "kernels/test_blocks.py operators/test_select.py": (
-        "triton and (dot and not scales or nearest and 37)"
-    ),
-    "operators/test_select_options.py operators/test_batch_assign.py": "triton and not sparse",
-    "operators/test_farthest.py": "triton and kernel and (batches or exactly)",
-}
 # For each entry, the most instructions and the most in float64. Then the widest load, in bits.
 INSTRUCTION_LIMITS = {
     "stored float32": (10, 0.2, 128),
@@ -48,34 +35,16 @@ INSTRUCTION_LIMITS = {
 }
 
 
-@pytest.mark.parametrize("files", INTERPRETED)
-def test_in_the_interpreter(files):
-    # The interpreter must be chosen before Triton is imported, so it gets its own process.
-    paths = [HERE.parents[1] / name for name in files.split()]
-    options = "-q", "-x", "-k", INTERPRETED[files], "-p", "no:cacheprovider"
-    summary = run("-m", "pytest", *paths, *options, TRITON_INTERPRET="1").splitlines()[-1]
-    assert "passed" in summary and "skipped" not in summary
-
-
 @pytest.mark.parametrize("target", SHARED_MEMORY)
 def test_every_kernel_compiles(target):
     variants = json.loads(run(HERE / "compile_variants.py", str(target), *["all"] * (target == 89)))
     names = {variant["name"].split()[0] for variant in variants}
-    sources = (HERE.parents[2] / "kernels" / "cuda").glob("*.py")
+    sources = (HERE.parents[2] / "kernels" / "cuda").rglob("*.py")
     assert len(names) == sum(source.read_text().count("\n@kernel\n") for source in sources)
     for variant in variants:
         assert variant["shared"] <= SHARED_MEMORY[target], variant
         assert target < 80 or variant["stack"] <= 256, variant
         assert not variant["float_atomics"] and not variant["plain_tf32"], variant
-
-
-def test_links_keep_their_float64_literals():
-    """The compiler rounds some literals to float32, though the interpreter does not."""
-    every = {name: link for name, link in vars(links).items() if formulas.is_compilable(link)}
-    compiled = json.loads(run(HERE / "link_constants.py", *every))
-    for name, link in every.items():
-        written = {abs(value) for value in link.__code__.co_consts if isinstance(value, float)}
-        assert written <= {abs(value) for value in compiled[name]}, name
 
 
 def test_instruction_counts():

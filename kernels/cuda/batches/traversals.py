@@ -13,9 +13,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..metrics import Metric
-from ..traversals import Traversals, starting_state
-from .launch import device_function, kernel, launch
+from ...metrics import Metric
+from ...traversals import Traversals, starting_state
+from ..launch import device_function, kernel, launch
 
 
 def traverse(batch: Traversals) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 import triton
 import triton.language as tl
 
-from ..batches import AssignedRows, Problems, pick_tables
-from .launch import kernel, launch, span
+from ...batches import AssignedRows, Problems, pick_tables
+from ..launch import kernel, launch, span
 
 _ROWS, _PICKS = 32, 32  # in a tile
 
