@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import _data
 import torch
 from _report import Report, named, run
 
@@ -42,6 +43,18 @@ def ties(report: Report) -> None:
         report.check(f"{name}: launches a pick", launches, high=20, detail=f"{waits:.2f} waits")
 
 
+def large_k(report: Report) -> None:
+    """Run the default method on the glosses, and count for `maximize` alone."""
+    x = _data.glosses()[: report.either(None, 3000)]
+    counts, method = import_module("mock_device").counts, report.either(None, ts.Adaptive())
+    with simulated_gpu("mock_kernels"):
+        objective = ts.FacilityLocation.from_points(x)
+        counts.clear()
+        result = ts.maximize(objective, report.either(10_000, 300), method=method, seed=0)
+        for name, most in (("launches", 500), ("waits", 60)):
+            report.check(f"large k: {name}", counts[name], high=most, detail=str(result.method))
+
+
 def select(report: Report) -> None:
     """Executing the PTX is slow, so the multiplications are counted on two of the problems."""
     x = work.tokens(*report.either((32, 576, 1024), (2, 100, 64)))
@@ -54,4 +67,4 @@ def select(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    run(named(ties, select), __doc__)
+    run(named(ties, large_k, select), __doc__)
