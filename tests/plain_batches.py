@@ -1,6 +1,7 @@
-"""Plain float64 loops for one problem of `select`, `assign` and `farthest_first`."""
+"""Plain float64 loops for one problem of `select`, `assign` and `farthest_first`, and bad input."""
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import cosine_similarity
 
@@ -93,3 +94,10 @@ def farthest_first(distances, k, initial=(), mask=None, min_distance=None):
             break
         picks.append(int(to_nearest_pick.argmax()))
     return picks[given:]
+
+
+def with_bad_value(*shape, value=torch.nan):
+    """Return a tensor of ones whose last element is `value`."""
+    data = torch.ones(shape)
+    data[(-1,) * len(shape)] = value
+    return data

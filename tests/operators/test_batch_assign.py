@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from patching import tune
-from plain_batches import SIMILARITIES, one_of
+from plain_batches import SIMILARITIES, one_of, with_bad_value
 
 import torchsub as ts
 from torchsub._input import memory
@@ -118,23 +118,21 @@ def test_a_batch_too_large_for_memory(monkeypatch, size):
     assert torch.equal(found.places, whole.places) and torch.equal(found.weights, whole.weights)
 
 
-def spoiled(*shape, value=torch.nan):
-    data = torch.ones(shape)
-    data[(-1,) * len(shape)] = value
-    return data
-
-
 BAD_VALUES = {
-    r"x\[1, 4, 2\] is nan": {"x": spoiled(2, 5, 3)},
+    r"x\[1, 4, 2\] is nan": {"x": with_bad_value(2, 5, 3)},
     r"x\[1, 4, 2\] is inf": {
-        "x": spoiled(2, 5, 3, value=torch.inf),
+        "x": with_bad_value(2, 5, 3, value=torch.inf),
         "targets": torch.ones(4, 3),
         "similarity": "gaussian",
         "bandwidth": 1,
     },
-    r"x\[1, 4, 4\] is nan": {"x": spoiled(2, 5, 5), "similarity": "precomputed", "indices": [4]},
-    r"targets\[1, 1, 2\] is nan": {"targets": spoiled(2, 2, 3)},
-    r"weights\[1, 4\] is -1": {"weights": spoiled(2, 5, value=-1)},
+    r"x\[1, 4, 4\] is nan": {
+        "x": with_bad_value(2, 5, 5),
+        "similarity": "precomputed",
+        "indices": [4],
+    },
+    r"targets\[1, 1, 2\] is nan": {"targets": with_bad_value(2, 2, 3)},
+    r"weights\[1, 4\] is -1": {"weights": with_bad_value(2, 5, value=-1)},
     r"indices\[1, 0\] is 5, but the candidates are 0 to 4": {"indices": [[0], [5]]},
     r"indices\[1, 0\] is -2": {"indices": [[0], [-2]]},
 }

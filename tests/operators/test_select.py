@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from patching import tune
-from plain_batches import SIMILARITIES, unmasked_matrix
+from plain_batches import SIMILARITIES, unmasked_matrix, with_bad_value
 
 import torchsub as ts
 from torchsub._input import memory
@@ -172,13 +172,6 @@ def test_a_batch_too_large_for_memory_is_solved_in_chunks(monkeypatch):
     tune(monkeypatch, MEMORY, assumed_free_bytes=0)
     monkeypatch.setattr(memory, "free_bytes", lambda device: 0)
     assert torch.equal(ts.select(x, 5), whole)
-
-
-def with_bad_value(*shape, value=torch.nan):
-    """Return a tensor of ones whose last element is `value`."""
-    data = torch.ones(shape)
-    data[(-1,) * len(shape)] = value
-    return data
 
 
 ERRORS = {

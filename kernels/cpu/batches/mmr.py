@@ -85,7 +85,8 @@ def greedy(workspace: Workspace) -> int:
         pick = next_pick(workspace, step)
         if pick < 0:
             return step
-        for j in range(0 if step else workspace.width):
-            workspace.modular_scores[j] *= 1 - workspace.diversity
+        if step == 0:
+            for j in range(workspace.width):
+                workspace.modular_scores[j] *= 1 - workspace.diversity
         workspace.picks[step], workspace.modular_scores[pick] = pick, -math.inf
     return workspace.k
